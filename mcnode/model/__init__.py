@@ -1,0 +1,1 @@
+"""Plain data: scenarios, utilities, node configurations, messages and results."""

@@ -1,0 +1,102 @@
+"""One node's part of a scenario: all that its protocol machine may know."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+from mcnode.model.limits import DEFAULT_TOLERANCE
+from mcnode.model.messages import Method
+from mcnode.model.scenario import Scenario
+from mcnode.model.utility import Utility
+
+KEY_BYTES = 32
+
+Keys: TypeAlias = tuple[bytes, ...]
+"""The first key signs, and any of them verifies. With none, packets go unauthenticated."""
+
+
+@dataclass(frozen=True, slots=True)
+class Timers:
+    """In seconds. protocol/README.md says what each governs."""
+
+    hold: float = 30.0
+    first_repeat: float = 1.0
+    min_repeat: float = 0.2
+    max_repeat: float = 4.0
+    split_limit: float = 300.0
+
+    @property
+    def keep_alive(self) -> float:
+        return self.hold / 6
+
+
+@dataclass(frozen=True, slots=True)
+class Role:
+    """A node's place in one group. The source has no parent, and only a receiver a utility."""
+
+    parent: str | None
+    children: tuple[str, ...] = ()
+    utility: Utility | None = None
+
+    @property
+    def neighbours(self) -> tuple[str, ...]:
+        return self.children if self.parent is None else (self.parent, *self.children)
+
+
+@dataclass(frozen=True, slots=True)
+class NodeConfig:
+    """`prices` are those of the links to children. `method` and `tolerance` count at a source."""
+
+    name: str
+    roles: Mapping[str, Role]
+    prices: Mapping[str, float]
+    keys: Mapping[str, Keys] = field(default_factory=dict, repr=False)
+    operator_keys: Keys = field(default=(), repr=False)
+    method: Method = Method.SWEEP
+    tolerance: float = DEFAULT_TOLERANCE
+    timers: Timers = Timers()
+
+    @property
+    def neighbours(self) -> list[str]:
+        return list(dict.fromkeys(n for role in self.roles.values() for n in role.neighbours))
+
+    @property
+    def is_source(self) -> bool:
+        return any(role.parent is None for role in self.roles.values())
+
+
+def roles_by_node(scenario: Scenario) -> dict[str, dict[str, Role]]:
+    """Every node that is on a tree, with its role in each of its groups."""
+    roles: dict[str, dict[str, Role]] = defaultdict(dict)
+    for name, group in scenario.groups.items():
+        tree = scenario.trees[name]
+        children = defaultdict(list)
+        for child, parent in tree.items():
+            children[parent].append(child)
+        for node in (group.source, *tree):
+            below = tuple(children.get(node, ()))
+            roles[node][name] = Role(tree.get(node), below, group.receivers.get(node))
+    return dict(roles)
+
+
+def node_configs(
+    scenario: Scenario,
+    new_key: Callable[[int], bytes],
+    *,
+    method: Method,
+    tolerance: float,
+    timers: Timers,
+) -> dict[str, NodeConfig]:
+    """Cut a scenario into its nodes' parts, with a fresh key for each pair of neighbours."""
+    configs: dict[str, NodeConfig] = {}
+    for node, roles in roles_by_node(scenario).items():
+        prices = {c: scenario.link(node, c).price for role in roles.values() for c in role.children}
+        keys = {
+            other: configs[other].keys[node] if other in configs else (new_key(KEY_BYTES),)
+            for role in roles.values()
+            for other in role.neighbours
+        }
+        operator = (new_key(KEY_BYTES),)
+        configs[node] = NodeConfig(node, roles, prices, keys, operator, method, tolerance, timers)
+    return configs

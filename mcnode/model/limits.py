@@ -1,0 +1,53 @@
+"""What counts as a valid name, number or tolerance, wherever it comes from."""
+
+import math
+from numbers import Real
+
+from mcnode.model.errors import InputError, quoted
+
+MAX_FILE_BYTES = 256 * 2**20
+MAX_NESTING = 32
+MAX_NODES = 4_000_000
+MAX_NAME = 1000
+MAX_NUMBER = 1e100  # Sums and products of a few such numbers still fit a float64.
+
+DEFAULT_TOLERANCE = 1e-6
+MIN_TOLERANCE = 1e-12
+MAX_TOLERANCE = 0.1
+
+
+def check_name(what: str, name: object) -> None:
+    if not isinstance(name, str) or not name:
+        raise InputError(f"{what} is {quoted(name)}; give a name as text that is not empty")
+    if len(name) > MAX_NAME:
+        raise InputError(f"{what} {quoted(name)} is too long; use at most {MAX_NAME} characters")
+    if not name.isascii():
+        try:
+            name.encode()
+        except UnicodeEncodeError:
+            raise InputError(f"{what} {quoted(name)} is not valid Unicode; retype it") from None
+
+
+def check_number(what: str, value: object, *, zero: bool = False, unlimited: bool = False) -> float:
+    """`value` as a float above 0. `zero` also admits 0, and `unlimited` infinity."""
+    wanted = "a number that is 0 or more" if zero else "a number above 0"
+    if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
+        raise InputError(f"{what} is {quoted(value)}; give {wanted}")
+    if value != value:
+        raise InputError(f"{what} is NaN (not a number); give {wanted}")
+    if value < 0:
+        raise InputError(f"{what} is negative; give {wanted}")
+    if value == 0 and not zero:
+        raise InputError(f"{what} is 0; give {wanted}")
+    if not value <= MAX_NUMBER and not (unlimited and value == math.inf):
+        raise InputError(f"{what} is too large; give a finite number, at most {MAX_NUMBER:g}")
+    return float(value) + 0.0  # Adding zero turns -0.0 into 0.0.
+
+
+def check_tolerance(tolerance: object) -> float:
+    value = check_number("tolerance", tolerance)
+    if not MIN_TOLERANCE <= value <= MAX_TOLERANCE:
+        raise InputError(
+            f"tolerance is {value:g}; give one from {MIN_TOLERANCE:g} to {MAX_TOLERANCE:g}"
+        )
+    return value

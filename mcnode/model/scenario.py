@@ -1,0 +1,207 @@
+"""A scenario: the network's links, and the multicast groups that use them."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TypeAlias
+
+from mcnode.model.errors import InputError, at, quoted, suggestion
+from mcnode.model.limits import MAX_NODES, check_name, check_number
+from mcnode.model.utility import Utility
+
+Ends: TypeAlias = tuple[str, str]
+Tree: TypeAlias = dict[str, str]
+"""Each node's parent, in breadth-first order. The source has no entry."""
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    """A directed link, with a price per unit of rate."""
+
+    parent: str
+    child: str
+    _: KW_ONLY
+    price: float = 0.0
+    capacity: float = math.inf
+
+    def __post_init__(self) -> None:
+        check_name("from", self.parent)
+        check_name("to", self.child)
+        if self.parent == self.child:
+            raise InputError(f"a link from {quoted(self.parent)} to itself is a cycle; remove it")
+        capacity = check_number("capacity", self.capacity, unlimited=True)
+        object.__setattr__(self, "price", check_number("price", self.price, zero=True))
+        object.__setattr__(self, "capacity", capacity)
+
+    @property
+    def ends(self) -> Ends:
+        return self.parent, self.child
+
+
+@dataclass(frozen=True, slots=True)
+class Group:
+    """A source and its receivers. Without `tree` (child to parent), routes are breadth-first."""
+
+    source: str
+    receivers: Mapping[str, Utility]
+    _: KW_ONLY
+    tree: Mapping[str, str] | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Host:
+    """Where a deployed node is reached, and where it listens if that differs."""
+
+    address: str
+    _: KW_ONLY
+    listen: str | None = None
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A checked scenario. `trees` holds each group's tree, cut down to what leads to a receiver."""
+
+    links: Sequence[Link]
+    groups: Mapping[str, Group]
+    _: KW_ONLY
+    hosts: Mapping[str, Host] = field(default_factory=dict)
+    trees: Mapping[str, Tree] = field(init=False, repr=False, compare=False)
+    _by_ends: dict[Ends, Link] = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "links", tuple(self.links))
+        object.__setattr__(self, "_by_ends", _index(self.links))
+        nodes = {node for ends in self._by_ends for node in ends}
+        if len(nodes) > MAX_NODES:
+            raise InputError(f"{len(nodes):,} nodes are too many; the limit is {MAX_NODES:,}")
+        if not self.groups:
+            raise InputError("there are no groups; add [groups.NAME] with a source and receivers")
+        for name in self.hosts:
+            _check_node("nodes:", name, nodes)
+        routes = _children(self._by_ends)
+        trees = {}
+        for name, group in self.groups.items():
+            check_name("the group", name)
+            with at(f"group {quoted(name)}"):
+                _check_members(group, nodes)
+                if group.tree is not None:
+                    self._check_tree(group.source, group.tree)
+                trees[name] = _route(group, routes)
+        object.__setattr__(self, "trees", trees)
+
+    def link(self, parent: str, child: str) -> Link:
+        return self._by_ends[parent, child]
+
+    def tree_nodes(self) -> set[str]:
+        """The nodes that run a daemon."""
+        return {node for tree in self.trees.values() for ends in tree.items() for node in ends}
+
+    def _check_tree(self, source: str, tree: Mapping[str, str]) -> None:
+        if source in tree:
+            raise InputError(
+                f"tree gives the source {quoted(source)} a parent, which makes a cycle; "
+                "remove that entry"
+            )
+        walked: dict[str, str] = {}
+        for start in tree:
+            node = start
+            while node in tree and node not in walked:
+                walked[node] = start
+                node = tree[node]
+            if walked.get(node) == start:
+                raise InputError(
+                    f"tree has a cycle through {quoted(node)} and {quoted(tree[node])}; "
+                    "every node's parents must lead to the source"
+                )
+        for child, parent in tree.items():
+            if (parent, child) not in self._by_ends:
+                raise InputError(
+                    f"tree uses a link from {quoted(parent)} to {quoted(child)} that is not in "
+                    "links; add it, or check that the entry reads child = parent"
+                )
+
+
+def check_bounded(scenario: Scenario, *, market: bool = False) -> None:
+    """Refuse a receiver that nothing holds back: no price, or in a market no capacity."""
+    for name, group in scenario.groups.items():
+        free = {group.source}
+        for child, parent in scenario.trees[name].items():
+            if parent not in free:
+                continue
+            link = scenario.link(parent, child)
+            if link.capacity < math.inf if market else link.price > 0:
+                continue
+            free.add(child)
+            if child in group.receivers and group.receivers[child].demand(0.0) == math.inf:
+                lacking = "capacity" if market else "price"
+                capacities = not market and any(k.capacity < math.inf for k in scenario.links)
+                raise InputError(
+                    f"group {quoted(name)}: the demand of receiver {quoted(child)} is unbounded, "
+                    f"because its whole path from {quoted(group.source)} is free; give a link on "
+                    f"that path a {lacking}, or the receiver a max_rate"
+                    + (", or use --market to find prices from the capacities" if capacities else "")
+                )
+
+
+def _index(links: Sequence[Link]) -> dict[Ends, Link]:
+    by_ends: dict[Ends, Link] = {}
+    for number, link in enumerate(links, 1):
+        if link.ends in by_ends:
+            raise InputError(
+                f"link {number} repeats the link from {quoted(link.parent)} to "
+                f"{quoted(link.child)}; keep one of the two"
+            )
+        by_ends[link.ends] = link
+    return by_ends
+
+
+def _check_node(what: str, name: str, nodes: set[str]) -> None:
+    if name not in nodes:
+        raise InputError(
+            f"{what} {quoted(name)} is on no link, so it is unreachable"
+            f"{suggestion(str(name), sorted(nodes))}; add a link to it or correct the name"
+        )
+
+
+def _check_members(group: Group, nodes: set[str]) -> None:
+    _check_node("source", group.source, nodes)
+    if not group.receivers:
+        raise InputError('there are no receivers; add one, such as a = { utility = "log" }')
+    if group.source in group.receivers:
+        raise InputError(f"the source {quoted(group.source)} is also a receiver; remove it there")
+    for name, utility in group.receivers.items():
+        _check_node("receiver", name, nodes)
+        if not isinstance(utility, Utility):
+            raise InputError(f"receiver {quoted(name)} needs a utility, such as mcnode.Log()")
+
+
+def _children(links: Iterable[Ends]) -> dict[str, list[str]]:
+    children = defaultdict(list)
+    for parent, child in links:
+        children[parent].append(child)
+    return children
+
+
+def _route(group: Group, routes: Mapping[str, list[str]]) -> Tree:
+    if group.tree is not None:
+        routes = _children((parent, child) for child, parent in group.tree.items())
+    tree: Tree = {}
+    queue = [group.source]
+    for parent in queue:
+        for child in routes.get(parent, ()):
+            if child not in tree and child != group.source:
+                tree[child] = parent
+                queue.append(child)
+    for name in group.receivers:
+        if name not in tree:
+            cure = "links (they are directed)" if group.tree is None else "entries to tree"
+            raise InputError(
+                f"receiver {quoted(name)} is unreachable from the source {quoted(group.source)}; "
+                f"add {cure} that lead to it"
+            )
+    used = set(group.receivers)
+    for child in reversed(tree):
+        if child in used:
+            used.add(tree[child])
+    return {child: parent for child, parent in tree.items() if child in used}

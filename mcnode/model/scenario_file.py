@@ -1,0 +1,200 @@
+"""Scenario files: TOML, or JSON of the same shape."""
+
+import dataclasses
+import json
+import math
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from mcnode.model.document import (
+    as_choice,
+    as_fields,
+    as_list,
+    as_number,
+    as_table,
+    as_text,
+    check_version,
+    read_document,
+)
+from mcnode.model.errors import InputError, at, quoted, suggestion
+from mcnode.model.files import bundled, write_atomically
+from mcnode.model.scenario import Group, Host, Link, Scenario
+from mcnode.model.utility import KINDS, Utility
+
+EXAMPLE_PREFIX = "example:"
+
+_PARAMETERS = {name: dataclasses.fields(kind) for name, kind in KINDS.items()}
+_UTILITY_KEYS = list(dict.fromkeys(f.name for fields in _PARAMETERS.values() for f in fields))
+
+
+def examples() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(bundled("examples").glob("*.toml"))}
+
+
+def example_path(name: str) -> Path:
+    found = examples()
+    if name not in found:
+        raise InputError(
+            f"there is no example {quoted(name)}{suggestion(name, found)}; "
+            f"choose from {', '.join(found)}"
+        )
+    return found[name]
+
+
+def load(path: str | os.PathLike[str]) -> Scenario:
+    """Read a scenario file, or a bundled example given as `example:NAME`."""
+    file = Path(path)
+    if str(path).startswith(EXAMPLE_PREFIX) and not file.exists():
+        file = example_path(str(path).removeprefix(EXAMPLE_PREFIX))
+    with at(path):
+        return parse_scenario(read_document(file))
+
+
+def parse_scenario(document: object) -> Scenario:
+    fields = as_fields(
+        "a scenario", document, required=("links", "groups"), optional=("version", "nodes")
+    )
+    check_version(fields)
+    links = [parse_link(n, link) for n, link in enumerate(as_list("links", fields["links"]), 1)]
+    groups, hosts = {}, {}
+    for name, group in as_table("groups", fields["groups"]).items():
+        with at(f"group {quoted(name)}"):
+            groups[name] = _parse_group(group)
+    for name, node in as_table("nodes", fields.get("nodes", {})).items():
+        with at(f"node {quoted(name)}"):
+            host = as_fields("a node", node, required=("address",), optional=("listen",))
+            hosts[name] = Host(**{key: as_text(key, value) for key, value in host.items()})
+    return Scenario(links, groups, hosts=hosts)
+
+
+def parse_link(number: int, value: object) -> Link:
+    try:
+        link = as_fields("a link", value, required=("from", "to"), optional=("price", "capacity"))
+        return Link(
+            as_text("from", link["from"]),
+            as_text("to", link["to"]),
+            price=as_number("price", link.get("price", 0.0)),
+            capacity=as_number("capacity", link.get("capacity", math.inf), rate=True),
+        )
+    except InputError as error:
+        ends = [value.get(end) for end in ("from", "to")] if isinstance(value, dict) else []
+        names = [quoted(end) for end in ends if isinstance(end, str | int)]
+        where = f" ({names[0]} to {names[1]})" if len(names) == 2 else ""
+        raise InputError(f"link {number}{where}: {error}") from None
+
+
+def _parse_group(value: object) -> Group:
+    fields = as_fields("a group", value, required=("source", "receivers"), optional=("tree",))
+    receivers = {}
+    for name, receiver in as_table("receivers", fields["receivers"]).items():
+        try:
+            receivers[name] = parse_utility(receiver)
+        except InputError as error:
+            raise InputError(f"receiver {quoted(name)}: {error}") from None
+    tree = {
+        child: as_text(f"the parent of {quoted(child)} in tree", parent)
+        for child, parent in as_table("tree", fields.get("tree", {})).items()
+    }
+    return Group(as_text("source", fields["source"]), receivers, tree=tree or None)
+
+
+def parse_utility(value: object) -> Utility:
+    fields = as_fields("a receiver", value, required=("utility",), optional=_UTILITY_KEYS)
+    kind = as_choice("utility", fields.pop("utility"), KINDS)
+    needed = [f.name for f in _PARAMETERS[kind] if f.default is dataclasses.MISSING]
+    allowed = [f.name for f in _PARAMETERS[kind] if f.name not in needed]
+    arguments: dict[str, Any] = as_fields(
+        f"utility {kind}", fields, required=needed, optional=allowed
+    )
+    for key, item in arguments.items():
+        if key == "points":
+            arguments[key] = [_parse_point(n, p) for n, p in enumerate(as_list(key, item), 1)]
+        else:
+            arguments[key] = as_number(key, item, rate=key in ("max_rate", "scale"))
+    return KINDS[kind](**arguments)
+
+
+def _parse_point(number: int, value: object) -> list[float]:
+    what = f"point {number} of points"
+    return [as_number(what, item, rate=i == 0) for i, item in enumerate(as_list(what, value))]
+
+
+def utility_fields(utility: Utility) -> dict[str, Any]:
+    """The inverse of `parse_utility`, with defaults left out."""
+    if utility.kind not in KINDS:
+        raise InputError("a custom utility cannot be written to a file; sample it into a Table")
+    given = {
+        field.name: getattr(utility, field.name)
+        for field in _PARAMETERS[utility.kind]
+        if getattr(utility, field.name) != field.default
+    }
+    return {"utility": utility.kind, **given}
+
+
+def link_fields(link: Link) -> dict[str, Any]:
+    """The inverse of `parse_link`."""
+    capacity = {"capacity": link.capacity} if link.capacity < math.inf else {}
+    return {"from": link.parent, "to": link.child, "price": link.price, **capacity}
+
+
+def scenario_fields(scenario: Scenario) -> dict[str, Any]:
+    """The inverse of `parse_scenario`."""
+    groups = {
+        name: {
+            "source": group.source,
+            **({"tree": dict(group.tree)} if group.tree else {}),
+            "receivers": {node: utility_fields(u) for node, u in group.receivers.items()},
+        }
+        for name, group in scenario.groups.items()
+    }
+    nodes = {
+        name: {key: value for key, value in dataclasses.asdict(host).items() if value}
+        for name, host in scenario.hosts.items()
+    }
+    links = [link_fields(link) for link in scenario.links]
+    return {"version": 1, "links": links, "groups": groups, **({"nodes": nodes} if nodes else {})}
+
+
+def toml_key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else toml_value(key)
+
+
+def toml_value(value: object) -> str:
+    """A value on one line. TOML writers spread tables out, which buries a scenario's shape."""
+    if isinstance(value, dict):
+        pairs = ", ".join(f"{toml_key(key)} = {toml_value(item)}" for key, item in value.items())
+        return f"{{ {pairs} }}" if pairs else "{}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(toml_value, value))}]"
+    # JSON's strings and finite numbers are TOML's too, but for a bare DEL.
+    return json.dumps(value, ensure_ascii=False, allow_nan=False).replace("\x7f", "\\u007f")
+
+
+def to_toml(scenario: Scenario) -> str:
+    fields = scenario_fields(scenario)
+    lines = ["version = 1", "links = [", *(f"  {toml_value(k)}," for k in fields["links"]), "]"]
+
+    def table(title: str, entries: dict[str, Any]) -> None:
+        lines.extend(["", f"[{title}]"])
+        lines.extend(f"{toml_key(key)} = {toml_value(value)}" for key, value in entries.items())
+
+    for name, group in fields["groups"].items():
+        title = f"groups.{toml_key(name)}"
+        table(title, {"source": group["source"]})
+        for part in ("tree", "receivers"):
+            if part in group:
+                table(f"{title}.{part}", group[part])
+    if "nodes" in fields:
+        table("nodes", fields["nodes"])
+    return "\n".join(lines) + "\n"
+
+
+def save(scenario: Scenario, path: str | os.PathLike[str]) -> None:
+    """Write a scenario file: JSON if its name ends in .json, and TOML otherwise."""
+    file = Path(path)
+    if file.suffix.lower() == ".json":
+        write_atomically(file, json.dumps(scenario_fields(scenario), ensure_ascii=False) + "\n")
+    else:
+        write_atomically(file, to_toml(scenario))

@@ -1,0 +1,216 @@
+"""What a node reports of its part in a split, and the result that such reports add up to.
+
+Let d(c) be the rate that the subtree under link c demands when charged that link's price alone.
+The optimal rate on a link is the least d on the path down to it. Every parent keeps bounds on d
+for its own links, so the bounds of a result hold at any moment, however far the split has got.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+from mcnode.model.messages import EVERYTHING, Purchase, Window
+from mcnode.model.result import GroupResult, ReceiverResult, TreeLink
+from mcnode.model.scenario import Scenario
+
+_ROUNDING = 1e-11
+
+
+@dataclass(frozen=True, slots=True)
+class ChildStanding:
+    """A parent's view of a child that it counts in. `reset` names the Reset that is in force."""
+
+    price: float
+    bounds: Window = EVERYTHING
+    reset: str | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Standing:
+    """One node's state in one group. It holds no utility and no bid."""
+
+    children: Mapping[str, ChildStanding]
+    reset: str | None = None
+    settled: bool = False
+    """The node has given its last answer to a SPLIT or SHARE, or as a source has heard them all."""
+    stale: bool = False
+    charged: float | None = None
+    alone: bool = False
+    """The Reset was a SPLIT, so `interval` bounds the demand at `charged` from both sides."""
+    interval: Window = EVERYTHING
+    sensitivity: float = 0.0
+    """How fast that demand falls as the price rises, where the method can tell."""
+    own_bounds: Window | None = None
+    """Bounds on what the node's own receiver would take for free. None if it has no receiver."""
+    own: Purchase | None = None
+    method: str = "sweep"
+    tolerance: float = 0.0
+    epoch: int = 0
+    datagrams: int = 0
+    retransmissions: int = 0
+    seconds: float = 0.0
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for strict JSON, in which infinity travels as the text "inf"."""
+        fields: dict[str, Any] = _spell_infinity(asdict(self))
+        return fields
+
+    @classmethod
+    def from_dict(cls, fields: Mapping[str, Any]) -> "Standing":
+        known = {name: fields[name] for name in cls.__dataclass_fields__ if name in fields}
+        known["children"] = {
+            name: ChildStanding(float(child["price"]), _pair(child["bounds"]), child["reset"])
+            for name, child in fields["children"].items()
+        }
+        known["interval"] = _pair(fields["interval"])
+        known["sensitivity"] = float(fields["sensitivity"])
+        known["charged"] = fields["charged"] and float(fields["charged"])
+        known["own_bounds"] = fields["own_bounds"] and _pair(fields["own_bounds"])
+        known["own"] = fields["own"] and Purchase(*_pair(fields["own"]))
+        return cls(**known)
+
+
+def _pair(values: list[Any]) -> Window:
+    first, second = values
+    return float(first), float(second)
+
+
+def _spell_infinity(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _spell_infinity(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return [_spell_infinity(item) for item in value]
+    return "inf" if value == math.inf else value
+
+
+class Roster(NamedTuple):
+    """Who belongs to a group, without their utilities."""
+
+    source: str
+    receivers: Collection[str]
+
+
+def rosters(scenario: Scenario) -> dict[str, Roster]:
+    return {name: Roster(g.source, tuple(g.receivers)) for name, g in scenario.groups.items()}
+
+
+def by_group(standings: Mapping[str, Mapping[str, Standing]]) -> dict[str, dict[str, Standing]]:
+    """Turn each node's standings by group into each group's standings by node."""
+    groups: dict[str, dict[str, Standing]] = defaultdict(dict)
+    for node, reports in standings.items():
+        for group, standing in reports.items():
+            groups[group][node] = standing
+    return groups
+
+
+def agreed(source: str, standings: Mapping[str, Standing]) -> bool:
+    """Whether the reports, though taken at different moments, show one finished split."""
+    queue: list[tuple[str, str | None]] = [(source, None)]
+    seen = set()
+    for node, reset in queue:
+        standing = standings.get(node)
+        if standing is None or not standing.settled or standing.stale or node in seen:
+            return False
+        if standing.reset != reset:
+            return False
+        seen.add(node)
+        queue.extend((name, child.reset) for name, child in standing.children.items())
+    return True
+
+
+def reach(source: str, standings: Mapping[str, Standing]) -> set[str]:
+    """The nodes that the source counts in, directly or through others."""
+    return {source, *_descend(source, standings)[0]}
+
+
+def assemble(roster: Roster, standings: Mapping[str, Standing], tolerance: float) -> GroupResult:
+    """A group's result from its nodes' reports, as far as they reach down from the source."""
+    parents, bounds = _descend(roster.source, standings)
+    finished = agreed(roster.source, standings)
+    intervals: dict[str, Window] = {}
+    purchases: dict[str, Purchase] = {}
+    for node in parents:
+        own, own_bounds = standings[node].own, standings[node].own_bounds
+        if own_bounds is not None:
+            low, high = intervals[node] = padded(_lower(bounds[node], own_bounds), tolerance)
+            # In mid-split a receiver holds a trial price, which says little unless it is close.
+            if own and (finished or low <= own.rate <= high):
+                purchases[node] = own
+                intervals[node] = min(low, own.rate), max(high, own.rate)
+
+    rates = _top_rates(parents, intervals, purchases)
+    tree: dict[str, TreeLink] = {}
+    reached: dict[str, ReceiverResult] = {}
+    for node, parent in parents.items():
+        price, charged = standings[parent].children[node].price, standings[node].charged
+        share = None if charged is None else max(charged - price, 0.0)
+        above, rate = tree.get(parent), rates[node]
+        joined = above and (share or level(rate, above.rate, tolerance))
+        root = above.splitting_root if above and joined else node
+        tree[node] = TreeLink(parent, price, share, rate, padded(bounds[node], tolerance), root)
+        if own := purchases.get(node):
+            at_top = own.price > 0 or level(own.rate, rate, tolerance)
+            reached[node] = ReceiverResult(*own, intervals[node], root if at_top else node)
+        elif node in intervals:
+            reached[node] = ReceiverResult(None, None, intervals[node], None)
+    # Keep the roster's order, and keep receivers that have joined since it was written.
+    receivers = {name: reached[name] for name in roster.receivers if name in reached} | reached
+    missing = [name for name in roster.receivers if name not in reached]
+    return GroupResult(roster.source, receivers, missing, tree)
+
+
+def _descend(
+    source: str, standings: Mapping[str, Standing]
+) -> tuple[dict[str, str], dict[str, Window]]:
+    """The tree that reported, and bounds on the optimal rate into each of its nodes."""
+    parents: dict[str, str] = {}
+    bounds = {source: (math.inf, math.inf)}
+    queue = [source] if source in standings else []
+    for parent in queue:
+        for node, child in standings[parent].children.items():
+            standing = standings.get(node)
+            if standing is None or node in bounds:
+                continue
+            low, high = child.bounds
+            if standing.alone and standing.reset == child.reset and standing.charged == child.price:
+                # The child's search may have got further than its parent has heard.
+                low, high = intersect(child.bounds, standing.interval)
+            parents[node], bounds[node] = parent, _lower(bounds[parent], (low, high))
+            queue.append(node)
+    return parents, bounds
+
+
+def _top_rates(
+    parents: Mapping[str, str], receivers: Collection[str], purchases: Mapping[str, Purchase]
+) -> dict[str, float | None]:
+    """The largest rate at or below each node, or None while one of those is unknown."""
+    rates: dict[str, float | None] = {node: None if node in receivers else 0.0 for node in parents}
+    rates.update({node: purchase.rate for node, purchase in purchases.items()})
+    for node, parent in reversed(list(parents.items())):
+        if parent in rates:
+            below, above = rates[node], rates[parent]
+            rates[parent] = None if below is None or above is None else max(below, above)
+    return rates
+
+
+def level(rate: float | None, top: float | None, tolerance: float) -> bool:
+    """Whether a rate ties with the one above it, and so belongs to the same splitting tree."""
+    return rate is not None and top is not None and rate >= top * (1 - tolerance)
+
+
+def _lower(first: Window, second: Window) -> Window:
+    return min(first[0], second[0]), min(first[1], second[1])
+
+
+def intersect(old: Window, new: Window) -> Window:
+    """The part of `old` inside `new`. Where rounding has parted the two, the nearest point."""
+    low = min(max(old[0], new[0]), old[1])
+    return low, max(min(old[1], new[1]), low)
+
+
+def padded(interval: Window, tolerance: float) -> Window:
+    """Widen an interval by what the rounding of utilities and sums may have cost it."""
+    margin = min(_ROUNDING, tolerance / 16)
+    return interval[0] * (1 - margin), interval[1] * (1 + margin)
