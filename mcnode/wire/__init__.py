@@ -1,0 +1,1 @@
+"""The wire format: packets in construct, their authentication, and sessions."""

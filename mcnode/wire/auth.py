@@ -1,0 +1,24 @@
+"""The MAC that ends a datagram: HMAC-SHA256 over all that precedes it, cut to 16 bytes."""
+
+import hmac
+
+from mcnode.model.config import Keys
+from mcnode.wire.layout import MAC_BYTES
+from mcnode.wire.packets import Drop, Header, PacketError
+
+
+def mac(key: bytes, message: bytes) -> bytes:
+    return hmac.digest(key, message, "sha256")[:MAC_BYTES]
+
+
+def verify(keys: Keys, header: Header, datagram: bytes) -> None:
+    """Pass a datagram that one of `keys` signed, or an unsigned one where there are no keys."""
+    if not header.authenticated:
+        if keys:
+            raise PacketError(Drop.MISSING_MAC)
+        return
+    message, claimed = datagram[:-MAC_BYTES], datagram[-MAC_BYTES:]
+    for key in keys:
+        if hmac.compare_digest(mac(key, message), claimed):
+            return
+    raise PacketError(Drop.BAD_MAC)

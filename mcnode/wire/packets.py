@@ -1,0 +1,127 @@
+"""Packets as the rest of the program sees them, and the reasons for dropping one."""
+
+import hashlib
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import ClassVar, NamedTuple, TypeAlias
+
+from mcnode.model.messages import Answer, Question
+from mcnode.wire.layout import PacketType
+
+OPERATOR_BIT = 1 << 63
+
+
+def name_id(name: str) -> int:
+    """The id of a node or group. Its top bit is clear, which tells nodes from operators."""
+    return int.from_bytes(hashlib.sha256(name.encode()).digest()[:8]) & ~OPERATOR_BIT
+
+
+class Drop(StrEnum):
+    BAD_LENGTH = "bad_length"
+    BAD_MAGIC = "bad_magic"
+    BAD_VERSION = "bad_version"
+    BAD_TYPE = "bad_type"
+    BAD_VALUE = "bad_value"
+    WRONG_RECIPIENT = "wrong_recipient"
+    UNKNOWN_SENDER = "unknown_sender"
+    MISSING_MAC = "missing_mac"
+    BAD_MAC = "bad_mac"
+    UNKNOWN_INCARNATION = "unknown_incarnation"
+    REPLAY = "replay"
+    UNEXPECTED = "unexpected"
+    OUTDATED = "outdated"
+    RATE_LIMITED = "rate_limited"
+
+
+class PacketError(Exception):
+    """A datagram is refused. It is the only error that untrusted bytes can cause."""
+
+    def __init__(self, reason: Drop, detail: str = "") -> None:
+        super().__init__(detail or reason.value)
+        self.reason = reason
+
+
+class Header(NamedTuple):
+    type: PacketType
+    authenticated: bool
+    group: int
+    sender: int
+    recipient: int
+    incarnation: int
+    peer_incarnation: int
+    sequence: int
+    number: int
+    stamp: int
+    echo: int
+
+
+@dataclass(frozen=True, slots=True)
+class Reset:
+    type: ClassVar = PacketType.Reset
+    question: Question
+    epoch: int
+    revision: int
+    time_limit: float
+    tentative: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class DemandInterval:
+    type: ClassVar = PacketType.DemandInterval
+    answer: Answer
+    wants_ack: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Working:
+    type: ClassVar = PacketType.Working
+
+
+@dataclass(frozen=True, slots=True)
+class Ack:
+    type: ClassVar = PacketType.Ack
+
+
+@dataclass(frozen=True, slots=True)
+class Hello:
+    """The names serve captures alone, and are cut if long. Nodes go by the ids in the header."""
+
+    type: ClassVar = PacketType.Hello
+    node_name: str
+    group_name: str
+    from_child: bool
+    revision: int
+    wants_reply: bool = False
+    cut_off: bool = False
+    auction: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Challenge:
+    """Asks for `nonce` to be returned, and returns the peer's as `response`. Zero means none."""
+
+    type: ClassVar = PacketType.Challenge
+    nonce: int
+    response: int
+
+
+@dataclass(frozen=True, slots=True)
+class Piece:
+    """One turn of an operator's exchange with a node, carrying one of `pieces` pieces of JSON."""
+
+    turn: int
+    pieces: int
+    data: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Request(Piece):
+    type: ClassVar = PacketType.Request
+
+
+@dataclass(frozen=True, slots=True)
+class Reply(Piece):
+    type: ClassVar = PacketType.Reply
+
+
+Body: TypeAlias = Reset | DemandInterval | Working | Ack | Hello | Challenge | Request | Reply
