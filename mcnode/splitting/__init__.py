@@ -1,0 +1,1 @@
+"""Price splitting: both distributed methods and the central solver. No sockets, no clock."""

@@ -1,0 +1,102 @@
+"""A junction's record of one child: what it was asked, and what its answers have shown."""
+
+from mcnode.model.floats import Floats
+from mcnode.model.messages import EVERYTHING, Answer, Question, Step, Window
+from mcnode.model.standing import intersect
+from mcnode.model.utility import Utility
+from mcnode.splitting import ladder
+
+_KEPT_LADDERS = 6
+
+
+class ProtocolViolation(Exception):
+    """A neighbour's answer cannot be true. The fault is remote, so it must not stop this node."""
+
+
+class Branch:
+    """A child, or with `utility` the node's own receiver, which sits on a free link."""
+
+    __slots__ = ("answer", "bounds", "ladders", "name", "price", "question", "utility")
+
+    def __init__(self, name: str, price: float, utility: Utility | None = None) -> None:
+        self.name = name
+        self.price = price
+        self.utility = utility
+        self.question: Question | None = None
+        self.answer: Answer | None = None
+        self.bounds: Window = EVERYTHING
+        """Bounds on the child's demand at its link's price alone."""
+        self.ladders: dict[Window, Floats] = {}
+        """Its bids by window. They hold until something below the child changes."""
+
+    @property
+    def done(self) -> bool:
+        return self.answer is not None and self.answer.final
+
+    def forget(self) -> None:
+        """Drop all that the child has said, because its subtree has changed."""
+        self.question = self.answer = None
+        self.bounds = EVERYTHING
+        self.ladders.clear()
+
+    def reprice(self, price: float) -> None:
+        """Change the link's price. The child's bids do not depend on it, so they are kept."""
+        self.price = price
+        self.bounds = EVERYTHING
+        for window, bids in self.ladders.items():
+            self._narrow(ladder.demand_bounds(window, bids, price))
+        self._learn()
+
+    def record(self, answer: Answer) -> None:
+        """Take in an answer to the standing question."""
+        assert self.question is not None
+        if self.utility is None:
+            check_answer(self.question, self.answer, answer)
+        if self.done:
+            return
+        self.answer = answer
+        if answer.bids is not None:
+            self.ladders[self.question.window] = answer.bids
+            if len(self.ladders) > _KEPT_LADDERS:
+                del self.ladders[next(iter(self.ladders))]
+        self._learn()
+
+    def recall(self, window: Window) -> Floats | None:
+        """The child's bids on a window, which then count as the most recently used."""
+        bids = self.ladders.pop(window, None)
+        if bids is not None:
+            self.ladders[window] = bids
+        return bids
+
+    def _learn(self) -> None:
+        question, answer = self.question, self.answer
+        if question is None or answer is None:
+            return
+        if question.step is not Step.SHARE and question.price == self.price:
+            self._narrow((answer.low, answer.high))
+        elif answer.bids is not None:
+            self._narrow(ladder.demand_bounds(question.window, answer.bids, self.price))
+        elif question.price >= self.price:
+            # Demand at a higher price says only how much the child wants at least.
+            self._narrow((answer.low, self.bounds[1]))
+
+    def _narrow(self, bounds: Window) -> None:
+        self.bounds = intersect(self.bounds, bounds)
+
+
+def check_answer(question: Question, previous: Answer | None, answer: Answer) -> None:
+    """Raise ProtocolViolation unless `answer` may follow `previous` in reply to `question`."""
+    if previous is not None:
+        if answer.low < previous.low or answer.high > previous.high:
+            raise ProtocolViolation("its interval widened")
+        if previous.final and (answer.low, answer.high, answer.final) != previous[:3]:
+            raise ProtocolViolation("it changed a final answer")
+    if question.step is not Step.BID:
+        if answer.bids is not None:
+            raise ProtocolViolation("it sent bids that were not asked for")
+    elif answer.bids is None or not answer.final:
+        raise ProtocolViolation("it did not send the bids that were asked for")
+    elif (answer.bids[1:] > answer.bids[:-1]).any():
+        raise ProtocolViolation("its bids rise with the rate")
+    elif ladder.demand_bounds(question.window, answer.bids, question.price) != answer[:2]:
+        raise ProtocolViolation("its interval contradicts its bids")

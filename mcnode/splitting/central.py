@@ -1,0 +1,186 @@
+"""The central solver: the rule of `sweep`, on flat arrays, for every link of every group at once.
+
+Each link's window is a run of float64 bit patterns, [low, low + 2^k). A pass sums the bids upward
+level by level, hands each link the lower of its own cell and its parent's on the way down, and so
+fixes a few more bits of every rate. A link whose cell falls below its parent's has parted from it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcnode.model.floats import INFINITY_BITS, SMALLEST, Floats, Indices
+from mcnode.model.scenario import Scenario
+from mcnode.model.utility import Utility, stack
+
+_MANTISSA = 52
+# A numpy call costs about as much as this many elements.
+_ELEMENTS_PER_CALL = 600
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Arrays over a forest's slots."""
+
+    low: Floats
+    high: Floats
+    rate: Floats
+    share: Floats
+    root: Indices
+    """The top slot of the links that carry each slot's rate together."""
+    sensitivity: Floats
+    """At such a top slot, how fast its rate falls as its price rises."""
+
+
+class _Level(NamedTuple):
+    slots: slice
+    parent: Indices
+    parents: Indices
+    """The distinct parents, and in `starts` where each one's run of children begins."""
+    starts: Indices
+
+
+class Forest:
+    """All groups' trees, with a slot for each tree link, ordered by depth and then by parent.
+
+    A receiver in the middle of a tree gets a slot of its own, on a free link below its node.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.link_slots: dict[str, Indices] = {}
+        """For each group, the slots of its tree's links, in the tree's order."""
+        self.receiver_slots: dict[str, Indices] = {}
+        numbers = {link.ends: number for number, link in enumerate(scenario.links)}
+        parents: list[int] = []
+        links: list[int] = []
+        utilities: list[Utility] = []
+        for name, group in scenario.groups.items():
+            tree, first = scenario.trees[name], len(parents)
+            slots = dict(zip(tree, range(first, first + len(tree)), strict=True))
+            parents += [slots.get(parent, -1) for parent in tree.values()]
+            links += [numbers[parent, child] for child, parent in tree.items()]
+            self.link_slots[name] = np.arange(first, len(parents))
+            for node in sorted(group.receivers.keys() & tree.values()):
+                parents.append(slots[node])
+                links.append(-1)
+                slots[node] = len(parents) - 1
+            self.receiver_slots[name] = np.array([slots[node] for node in group.receivers])
+            utilities += group.receivers.values()
+
+        order, ends = _by_level(np.array(parents))
+        moved = np.empty_like(order)
+        moved[order] = np.arange(len(order))
+        for table in (self.link_slots, self.receiver_slots):
+            table.update({name: moved[old] for name, old in table.items()})
+        self.parent: Indices = np.append(moved, -1)[np.array(parents)[order]]
+        self.link: Indices = np.array(links)[order]
+        """Each slot's position in the scenario's links, or -1 for a receiver's free link."""
+        self.utilities = utilities
+        self.receivers: Indices = np.concatenate(list(self.receiver_slots.values()))
+        self._curves = [(self.receivers[rows], curves) for rows, curves in stack(utilities)]
+        self._levels = []
+        for start, end in pairwise(ends):
+            above = self.parent[start:end]
+            starts = np.flatnonzero(np.diff(above, prepend=-1))
+            self._levels.append(_Level(slice(start, end), above, above[starts], starts))
+
+    def solve(self, link_prices: Floats, tolerance: float) -> Solution:
+        price = np.append(link_prices, 0.0)[self.link]
+        low = np.zeros(len(price), dtype=np.int64)
+        joined = self.parent >= 0
+        spare = max(int(_MANTISSA + np.log2(tolerance)), 0)
+        with np.errstate(all="ignore"):
+            for shift, cells in self._passes(spare):
+                rungs = low[:, None] + (np.arange(1, cells, dtype=np.int64) << shift)
+                bids = self._bids(_rates(rungs), price, joined)
+                cell = np.count_nonzero(bids > price[:, None], axis=1)
+                for slots, parent, _, _ in self._levels:
+                    above, together = cell[parent], joined[slots]
+                    together &= cell[slots] >= above
+                    np.copyto(cell[slots], above, where=together)
+                low += cell << shift
+            window = _rates(np.stack([low, low + (1 << spare)], axis=1))
+            return self._settle(window, price, joined)
+
+    def splitting_roots(self, solution: Solution, tolerance: float) -> Indices:
+        """Like `solution.root`, but rates that tie within the tolerance share a tree."""
+        roots, rate = np.arange(len(self.parent)), solution.rate
+        for slots, parent, _, _ in self._levels:
+            tied = (solution.share[slots] > 0) | (rate[slots] >= rate[parent] * (1 - tolerance))
+            roots[slots] = np.where(tied, roots[parent], roots[slots])
+        return roots
+
+    def _passes(self, spare: int) -> Iterator[tuple[int, int]]:
+        """For each pass, the bit at which its cells are cut and how many cells there are."""
+        # Small or deep forests are bound by the count of numpy calls, so they take more rungs.
+        affordable = _ELEMENTS_PER_CALL * (len(self._levels) + 3) / len(self.parent)
+        bits = min(max(int(np.log2(affordable)), 1), 7)
+        for top in range(63, spare, -bits):
+            shift = max(top - bits, spare)
+            yield shift, 1 << (top - shift)
+
+    def _bids(self, rates: Floats, price: Floats, joined: NDArray[np.bool_]) -> Floats:
+        """B at each slot's own rates. Children that have parted bid nothing there."""
+        bids = np.zeros(rates.shape)
+        for slots, curves in self._curves:
+            bids[slots] = curves(rates[slots])
+        cost = np.where(joined, price, np.inf)[:, None]
+        for below, _, parents, starts in reversed(self._levels):
+            # fmax also turns the NaN of a parted child's infinite bid into 0.
+            bids[parents] = np.add.reduceat(np.fmax(bids[below] - cost[below], 0.0), starts)
+        return bids
+
+    def _settle(self, window: Floats, price: Floats, joined: NDArray[np.bool_]) -> Solution:
+        """Share each junction's price as `sweep.blend` does, and let the receivers buy."""
+        low, high = window.T
+        bids = np.minimum(self._bids(window, price, joined), 1e300)
+        most, least = np.where(joined, np.maximum(bids.T - price, 0.0), 0.0)
+        # At rate zero the bids fall short of the price, and the rest is spread evenly.
+        least = np.where(low > 0, least, most)
+        room = np.where(low > 0, most - least, joined)
+        share, root = np.zeros(len(price)), np.arange(len(price))
+        for slots, parent, _, _ in self._levels:
+            run = parent - parent[0]
+            floor = np.bincount(run, least[slots])[run]
+            span = np.bincount(run, room[slots])[run]
+            charged = price[parent] + share[parent]
+            part = room[slots] / np.maximum(span, SMALLEST)
+            share[slots] = np.where(
+                charged >= floor,
+                least[slots] + (charged - floor) * part,
+                charged * (least[slots] / floor),
+            )
+            root[slots] = np.where(joined[slots], root[parent], root[slots])
+
+        drop = bids[:, 0] - bids[:, 1]
+        sensitivity = np.where((low > 0) & (drop > 0), (high - low) / drop, 0.0)
+        high = np.where((low == 0) & (bids[root, 0] <= price[root]), 0.0, high)
+        rate = np.zeros(len(price))
+        charges = (price + share)[self.receivers].tolist()
+        rate[self.receivers] = [u.demand(p) for u, p in zip(self.utilities, charges, strict=True)]
+        rate[self.receivers] = np.clip(rate, low, high)[self.receivers]
+        for slots, _, parents, starts in reversed(self._levels):
+            rate[parents] = np.maximum.reduceat(rate[slots], starts)
+        return Solution(low, high, rate, share, root, sensitivity)
+
+
+def _rates(bits: Indices) -> Floats:
+    return np.minimum(bits, INFINITY_BITS).view(np.float64)
+
+
+def _by_level(parent: Indices) -> tuple[Indices, list[int]]:
+    """A breadth-first order of the slots, and where each level ends in it."""
+    by_parent = np.argsort(parent, kind="stable")
+    counts = np.bincount(parent + 1, minlength=len(parent) + 1)
+    firsts = np.cumsum(counts) - counts
+    level, levels, ends = np.array([-1]), [], [0]
+    while size := int((children := counts[level + 1]).sum()):
+        offsets = np.repeat(firsts[level + 1] - (np.cumsum(children) - children), children)
+        level = by_parent[offsets + np.arange(size)]
+        levels.append(level)
+        ends.append(ends[-1] + size)
+    return np.concatenate(levels), ends[1:]

@@ -1,0 +1,33 @@
+"""A receiver's side of both methods. This is the only part that sees a utility."""
+
+import math
+
+import numpy as np
+
+from mcnode.model.messages import Answer, Purchase, Question, Step
+from mcnode.model.utility import Utility
+from mcnode.splitting import ladder
+
+_NUDGE = 1e-7
+
+
+def answer(utility: Utility, question: Question) -> Answer:
+    if question.step is Step.BID:
+        # The running minimum irons out rounding, so that bids never rise.
+        bids = np.minimum.accumulate(utility.marginal(ladder.rungs(question.window)))
+        return Answer(*ladder.demand_bounds(question.window, bids, question.price), bids=bids)
+    rate = utility.demand(question.price)
+    if question.step is Step.SHARE:
+        # Where a curve is flat to the last bit, the price no longer pins the rate; the cell does.
+        low, high = ladder.cell_window(question.window, question.cell)
+        rate = min(max(rate, low), high, utility.max_rate)
+    return Answer(rate, rate, own=Purchase(rate, question.price))
+
+
+def sensitivity(utility: Utility, price: float) -> float:
+    """How fast demand falls as the price rises."""
+    step = price * _NUDGE
+    if step == 0:
+        return 0.0
+    slope = (utility.demand(price - step) - utility.demand(price + step)) / (2 * step)
+    return slope if 0 < slope < math.inf else 0.0

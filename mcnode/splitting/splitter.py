@@ -1,0 +1,123 @@
+"""One node's splitting state for one group, whether it is a source, a junction or a receiver."""
+
+from collections import deque
+from collections.abc import Sequence
+
+from mcnode.model.messages import EVERYTHING, Answer, Method, Purchase, Question, Step, Window
+from mcnode.splitting import receiver
+from mcnode.splitting.bisection import Bisection
+from mcnode.splitting.branch import Branch
+from mcnode.splitting.search import Ask, Search
+from mcnode.splitting.sweep import Sweep
+
+
+class Splitter:
+    """Feed it with `reset` and `hear`. Then send the branches in `asked`, and `answer` if new."""
+
+    def __init__(self) -> None:
+        self._search: Search | None = None
+        self._own: Branch | None = None
+        self._heard: deque[Branch] = deque()
+        self.question: Question | None = None
+        self.asked: list[Branch] = []
+
+    def open(self, question: Question, branches: Sequence[Branch]) -> None:
+        """As the source, put `question` to each child at the price of its link."""
+        self._start(_Source, question, branches)
+
+    def reset(self, question: Question, branches: Sequence[Branch]) -> None:
+        """Start over on the parent's question. The node's own receiver, if any, comes last."""
+        if len(branches) == 1 and branches[0].utility:
+            self._start(_Leaf, question, branches)
+        elif question.method is Method.SWEEP or not branches:
+            self._start(Sweep, question, branches)  # With every child gone, nobody buys.
+        else:
+            self._start(Bisection, question, branches)
+
+    def hear(self, branch: Branch, answer: Answer) -> None:
+        """Take a child's answer to its standing question. May raise ProtocolViolation."""
+        branch.record(answer)
+        self._heard.append(branch)
+        self._work()
+
+    def cancel(self) -> None:
+        self.question = self._search = self._own = None
+
+    @property
+    def answer(self) -> Answer | None:
+        answer = self._search.answer if self._search else None
+        if answer and answer.final and answer.bids is None and self._own:
+            return Answer(answer.low, answer.high, own=self.own)
+        return answer
+
+    @property
+    def own(self) -> Purchase | None:
+        return self._own.answer.own if self._own and self._own.answer else None
+
+    @property
+    def interval(self) -> Window:
+        return self._search.interval if self._search else EVERYTHING
+
+    @property
+    def sensitivity(self) -> float:
+        return self._search.sensitivity if self._search else 0.0
+
+    def _start(self, method: type[Search], question: Question, branches: Sequence[Branch]) -> None:
+        self.question = question
+        self._own = branches[-1] if branches and branches[-1].utility else None
+        self._search = method(branches, self._ask)
+        self._search.start(question)
+        self._work()
+
+    def _ask(self, branch: Branch, question: Question) -> None:
+        branch.question, branch.answer = question, None
+        if branch.utility is None:
+            self.asked.append(branch)
+        else:
+            branch.record(receiver.answer(branch.utility, question))
+            self._heard.append(branch)
+
+    def _work(self) -> None:
+        while self._heard:
+            branch = self._heard.popleft()
+            if self._search:
+                self._search.hear(branch)
+
+
+class _Source(Search):
+    """Charges each child its link's price, and is done when all of them are."""
+
+    def __init__(self, branches: Sequence[Branch], ask: Ask) -> None:
+        super().__init__(branches, ask)
+        self._awaited: set[Branch] = set()
+
+    def start(self, question: Question) -> None:
+        for branch in self.branches:
+            if (charge := question._replace(price=branch.price)) != branch.question:
+                self.ask(branch, charge)
+        self._awaited = {branch for branch in self.branches if not branch.done}
+        self._finish()
+
+    def hear(self, branch: Branch) -> None:
+        if branch.done:
+            self._awaited.discard(branch)
+            self._finish()
+
+    def _finish(self) -> None:
+        if not self._awaited:
+            self.answer = Answer(*EVERYTHING)
+
+
+class _Leaf(Search):
+    """A receiver with no children answers for itself."""
+
+    def start(self, question: Question) -> None:
+        own = self.branches[0]
+        self.ask(own, question)
+        assert own.answer is not None and own.utility is not None
+        self.answer, self.interval = own.answer, (own.answer.low, own.answer.high)
+        if question.step is Step.SPLIT:
+            self.sensitivity = receiver.sensitivity(own.utility, question.price)
+
+    def hear(self, branch: Branch) -> None:
+        """Its one answer came at once."""
