@@ -1,0 +1,70 @@
+"""What all parts of one node share, and its record of each neighbour."""
+
+import itertools
+from collections import Counter
+from dataclasses import dataclass, field
+from random import Random
+from typing import Any, NamedTuple, TypeAlias
+
+from mcnode.model.config import NodeConfig
+from mcnode.node.events import Event
+from mcnode.node.timing import Agenda, Pacer
+from mcnode.wire.packets import name_id
+from mcnode.wire.session import Session
+
+Address: TypeAlias = tuple[Any, ...]
+"""Where a datagram came from. The machines only ever hand it back."""
+
+
+class Outgoing(NamedTuple):
+    """A datagram for a node, by name, or for the address of an operator."""
+
+    to: str | Address
+    data: bytes
+
+
+@dataclass(slots=True)
+class Counters:
+    """Since the node started. `sent` and `retransmissions` leave out the operator's traffic."""
+
+    sent: int = 0
+    received: int = 0
+    retransmissions: int = 0
+    declared_dead: int = 0
+    violations: int = 0
+    drops: Counter[str] = field(default_factory=Counter)
+
+
+class Context:
+    def __init__(self, config: NodeConfig, now: float, entropy: Random, window: int) -> None:
+        self.config = config
+        self.id = name_id(config.name)
+        self.now = now
+        self.entropy = entropy
+        self.agenda = Agenda()
+        self.pacer = Pacer(window)
+        self.counters = Counters()
+        self.outbox: list[Outgoing] = []
+        self.events: list[Event] = []
+        self.auction = 0
+        """The last auction whose prices this node made its own."""
+        self.serials = itertools.count(1)
+        """Reset numbers and revisions. One series, so that a reload never reuses either."""
+
+
+class Neighbour:
+    """One session serves all the groups that two nodes share."""
+
+    __slots__ = ("_context", "key_failures", "name", "sent", "session")
+
+    def __init__(self, context: Context, name: str) -> None:
+        self._context = context
+        self.name = name
+        self.sent = self.key_failures = 0
+        keys = context.config.keys.get(name, ())
+        self.session = Session(context.id, name_id(name), keys, context.entropy, self._transmit)
+
+    def _transmit(self, data: bytes) -> None:
+        self.sent += 1
+        self._context.counters.sent += 1
+        self._context.outbox.append(Outgoing(self.name, data))

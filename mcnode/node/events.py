@@ -1,0 +1,60 @@
+"""What a node tells its driver."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import TypeAlias
+
+from mcnode.wire.packets import Drop
+
+
+class State(StrEnum):
+    """Of a neighbour in one group."""
+
+    AWAITED = "awaited"
+    UP = "up"
+    SILENT = "silent"
+    FAULTY = "faulty"
+
+
+@dataclass(frozen=True, slots=True)
+class NeighbourChanged:
+    group: str
+    neighbour: str
+    state: State
+    cause: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Allocation:
+    """A receiver's rate and service price. It is stale while the source is out of reach."""
+
+    group: str
+    rate: float
+    price: float
+    stale: bool
+
+
+@dataclass(frozen=True, slots=True)
+class SplitFinished:
+    group: str
+    epoch: int
+    seconds: float
+
+
+@dataclass(frozen=True, slots=True)
+class PricesChanged:
+    cause: str
+
+
+@dataclass(frozen=True, slots=True)
+class Dropped:
+    """One report stands for all the `count` drops of its reason since the last one."""
+
+    reason: Drop
+    detail: str
+    neighbour: str | None
+    address: object
+    count: int
+
+
+Event: TypeAlias = NeighbourChanged | Allocation | SplitFinished | PricesChanged | Dropped

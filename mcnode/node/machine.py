@@ -1,0 +1,187 @@
+"""One node's protocol machine. The daemon and the simulator are its two drivers.
+
+A driver passes in the time with every call. After each call it sends `datagrams()`, handles
+`events()`, and arranges to call `advance` at `deadline`.
+"""
+
+from random import Random
+from types import MappingProxyType
+
+from mcnode.model.config import NodeConfig
+from mcnode.model.errors import McnodeError
+from mcnode.model.standing import Standing
+from mcnode.node import commands
+from mcnode.node.context import Address, Context, Counters, Neighbour, Outgoing
+from mcnode.node.control import ControlServer, Message
+from mcnode.node.events import Allocation, Dropped, Event, PricesChanged, State
+from mcnode.node.member import Member
+from mcnode.node.prices import Overrides, Prices, Store
+from mcnode.wire import codec
+from mcnode.wire.packets import OPERATOR_BIT, Drop, Header, Hello, PacketError, name_id
+
+DROP_REPORT_GAP = 10.0
+DEFAULT_WINDOW = 64
+
+_NO_OVERRIDES: Overrides = MappingProxyType({})
+
+
+class Node:
+    """`window` is how many answers fit the receive buffer. A `held` source waits for `release`."""
+
+    def __init__(
+        self,
+        config: NodeConfig,
+        now: float,
+        entropy: Random,
+        *,
+        window: int = DEFAULT_WINDOW,
+        held: bool = False,
+        saved: Overrides = _NO_OVERRIDES,
+        store: Store | None = None,
+    ) -> None:
+        self._context = Context(config, now, entropy, window)
+        self._prices = Prices(self._context, saved, store, self._reprice)
+        self._control = ControlServer(self._context, self._carry_out)
+        self._neighbours: dict[int, Neighbour] = {}
+        self._members: dict[int, Member] = {}
+        self._reported: dict[Drop, tuple[float, int]] = {}
+        self._held = held
+        self.reconfigure(config, now)
+
+    @property
+    def config(self) -> NodeConfig:
+        return self._context.config
+
+    @property
+    def counters(self) -> Counters:
+        return self._context.counters
+
+    @property
+    def deadline(self) -> float:
+        return self._context.agenda.deadline
+
+    @property
+    def connected(self) -> bool:
+        """Whether every neighbour is up in every group."""
+        return all(link.state is State.UP for m in self._members.values() for link in m.links)
+
+    @property
+    def finished(self) -> bool:
+        """Whether this node is a source, and none of its own groups is being split."""
+        return bool(self._sources) and all(member.settled for member in self._sources)
+
+    def datagrams(self) -> list[Outgoing]:
+        outbox, self._context.outbox = self._context.outbox, []
+        return outbox
+
+    def events(self) -> list[Event]:
+        events, self._context.events = self._context.events, []
+        return events
+
+    def standings(self) -> dict[str, Standing]:
+        return {member.group: member.standing() for member in self._members.values()}
+
+    def allocations(self) -> list[Allocation]:
+        return [member.allocation for member in self._members.values() if member.allocation]
+
+    def status(self) -> Message:
+        neighbours = {neighbour.name: neighbour for neighbour in self._neighbours.values()}
+        return commands.status(self._context, self._prices, self._members.values(), neighbours)
+
+    def advance(self, now: float) -> None:
+        self._context.now = now
+        self._context.agenda.run(now)
+
+    def release(self, now: float) -> None:
+        self._context.now, self._held = now, False
+        for member in self._members.values():
+            member.release()
+
+    def reconfigure(self, config: NodeConfig, now: float) -> None:
+        """Adopt a new configuration under the same name. What has not changed is not disturbed."""
+        context = self._context
+        assert config.name == context.config.name
+        context.config, context.now = config, now
+        try:
+            self._prices.drop_lapsed()
+        except McnodeError as error:
+            context.events.append(PricesChanged(f"edited, but {error}"))
+        neighbours = {}
+        for name in config.neighbours:
+            neighbours[name] = self._neighbours.get(name_id(name)) or Neighbour(context, name)
+            neighbours[name].session.keys = config.keys.get(name, ())
+        self._neighbours = {each.session.remote: each for each in neighbours.values()}
+        kept, self._members = {member.group: member for member in self._members.values()}, {}
+        for group, role in config.roles.items():
+            member = kept.pop(group, None) or Member(context, self._prices, group, held=self._held)
+            self._members[member.id] = member
+            member.take(role, neighbours)
+        for member in kept.values():
+            member.close()
+        self._sources = [member for member in self._members.values() if member.uplink is None]
+
+    def receive(self, datagram: bytes, address: Address, now: float) -> None:
+        context = self._context
+        context.now = now
+        context.counters.received += 1
+        neighbour = None
+        try:
+            header = codec.decode_header(datagram)
+            if header.recipient != context.id:
+                raise PacketError(Drop.WRONG_RECIPIENT)
+            if header.sender & OPERATOR_BIT:
+                self._control.receive(header, datagram, address)
+            elif neighbour := self._neighbours.get(header.sender):
+                self._from_neighbour(neighbour, header, datagram)
+            else:
+                raise PacketError(Drop.UNKNOWN_SENDER)
+        except PacketError as error:
+            self._drop(error, neighbour, address)
+
+    def _from_neighbour(self, neighbour: Neighbour, header: Header, datagram: bytes) -> None:
+        session = neighbour.session
+        incarnation = session.peer_incarnation
+        body = session.receive(header, datagram, self._context.now)
+        if session.peer_incarnation != incarnation:
+            for each in self._members.values():
+                if link := each.link(neighbour.name):
+                    link.restarted()
+        if body is None:
+            return
+        member = self._members.get(header.group)
+        link = member.link(neighbour.name) if member else None
+        if link is None:
+            raise PacketError(Drop.UNEXPECTED, "a group that these two nodes do not share")
+        trial = self._prices.trial
+        if trial and isinstance(body, Hello) and body.auction == trial.auction:
+            known = self.config.prices
+            prices = {child: price for child, price in trial.prices.items() if child in known}
+            self._carry_out({"do": "commit", "auction": trial.auction, "prices": prices})
+        link.receive(header, body)
+
+    def _carry_out(self, request: Message) -> Message:
+        if request.get("do") == "status":
+            return self.status()
+        committed = self._context.auction
+        reply = commands.carry_out(request, self._prices, self._members.values())
+        if self._context.auction != committed:
+            for member in self._members.values():
+                for link in member.links:
+                    link.hello()
+        return reply
+
+    def _reprice(self) -> None:
+        for member in self._members.values():
+            member.reprice()
+
+    def _drop(self, error: PacketError, neighbour: Neighbour | None, address: Address) -> None:
+        context, reason = self._context, error.reason
+        context.counters.drops[reason.value] += 1
+        if neighbour and reason in (Drop.BAD_MAC, Drop.MISSING_MAC):
+            neighbour.key_failures += 1
+        total = context.counters.drops[reason.value]
+        quiet_until, reported = self._reported.get(reason, (context.now, 0))
+        if context.now >= quiet_until:
+            self._reported[reason] = context.now + DROP_REPORT_GAP, total
+            name = neighbour.name if neighbour else None
+            context.events.append(Dropped(reason, str(error), name, address, total - reported))

@@ -1,0 +1,193 @@
+"""The operator's protocol machine. It is driven like a node, and runs one procedure at a time.
+
+A procedure is a generator. It yields a Call and is sent the replies, or yields a Pause.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass
+from random import Random
+from typing import Any, TypeAlias, TypeVar
+
+from mcnode.model.config import Keys, Timers
+from mcnode.node.context import Address, Outgoing
+from mcnode.node.control import Message, from_pieces, to_pieces
+from mcnode.node.machine import DEFAULT_WINDOW
+from mcnode.node.timing import Agenda, Pacer, Timed, backed_off
+from mcnode.wire import codec
+from mcnode.wire.packets import OPERATOR_BIT, PacketError, Reply, Request, name_id
+from mcnode.wire.session import Session
+
+MAX_REPLY_PIECES = 1 << 16
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    """A request for each of some nodes. One that is silent for `patience` seconds has no reply."""
+
+    requests: Mapping[str, Message]
+    patience: float
+
+
+@dataclass(frozen=True, slots=True)
+class Pause:
+    seconds: float
+
+
+T = TypeVar("T")
+Replies: TypeAlias = dict[str, Message]
+Procedure: TypeAlias = Generator[Call | Pause, Replies, T]
+
+
+class Operator:
+    """`keys` holds each node's operator keys. `outcome` is set once a procedure is `finished`."""
+
+    def __init__(self, keys: Mapping[str, Keys], timers: Timers, entropy: Random) -> None:
+        self.id = entropy.getrandbits(63) | OPERATOR_BIT
+        self.timers, self.entropy = timers, entropy
+        self.now = 0.0
+        self.agenda, self.pacer = Agenda(), Pacer(DEFAULT_WINDOW)
+        self.outbox: list[Outgoing] = []
+        self.finished = True
+        self.outcome: Any = None
+        self._lines = {name: _Line(self, name, each, self._on_end) for name, each in keys.items()}
+        self._by_id = {line.session.remote: line for line in self._lines.values()}
+        self._numbers = itertools.count(1)
+        self._awaited: set[str] = set()
+        self._replies: Replies = {}
+        self._resume_at = math.inf
+
+    @property
+    def deadline(self) -> float:
+        return min(self.agenda.deadline, self._resume_at)
+
+    def datagrams(self) -> list[Outgoing]:
+        outbox, self.outbox = self.outbox, []
+        return outbox
+
+    def begin(self, procedure: Procedure[Any], now: float) -> None:
+        """Start a procedure, abandoning the one that is running."""
+        for name in self._awaited:
+            self._lines[name].hang_up()
+        self._awaited, self._procedure = set(), procedure
+        self.now, self.finished, self.outcome = now, False, None
+        self._resume(None)
+
+    def advance(self, now: float) -> None:
+        self.now = now
+        self.agenda.run(now)
+        if now >= self._resume_at:
+            self._resume(self._replies)
+
+    def receive(self, datagram: bytes, address: Address, now: float) -> None:
+        self.now = now
+        try:
+            header = codec.decode_header(datagram)
+            if header.recipient == self.id and (line := self._by_id.get(header.sender)):
+                incarnation = line.session.peer_incarnation
+                body = line.session.receive(header, datagram, now)
+                if line.session.peer_incarnation != incarnation:
+                    line.start_over()
+                elif isinstance(body, Reply):
+                    line.on_reply(header.number, body)
+        except PacketError:
+            pass  # The exchange repeats its turn, and in the end reports the node as silent.
+
+    def _on_end(self, name: str, reply: Message | None) -> None:
+        self._awaited.remove(name)
+        if reply is not None:
+            self._replies[name] = reply
+        if not self._awaited:
+            self._resume_at = self.now
+
+    def _resume(self, replies: Replies | None) -> None:
+        self._resume_at, self._replies = math.inf, {}
+        try:
+            step = next(self._procedure) if replies is None else self._procedure.send(replies)
+        except StopIteration as stop:
+            self.finished, self.outcome = True, stop.value
+            return
+        if isinstance(step, Pause):
+            self._resume_at = self.now + step.seconds
+        elif not step.requests:
+            self._resume_at = self.now
+        else:
+            self._awaited, number = set(step.requests), next(self._numbers)
+            for name, request in step.requests.items():
+                self._lines[name].call(number, request, step.patience)
+
+
+class _Line(Timed):
+    """The session with one node, and the exchange on it. See `control` for the turns."""
+
+    def __init__(
+        self, operator: Operator, name: str, keys: Keys, end: Callable[[str, Message | None], None]
+    ) -> None:
+        super().__init__()
+        self._operator, self._name, self._end = operator, name, end
+        self.session = Session(
+            operator.id,
+            name_id(name),
+            keys,
+            operator.entropy,
+            lambda data: operator.outbox.append(Outgoing(name, data)),
+        )
+        self._number = 0
+        self._repeat_due = self._gives_up = math.inf
+
+    def call(self, number: int, request: Message, patience: float) -> None:
+        self._number, self._request, self._patience = number, to_pieces(request), patience
+        self.start_over()
+
+    def start_over(self) -> None:
+        """Begin at turn 0, as a node that has restarted needs. Every request is safe to repeat."""
+        if self._number:
+            self._turn = 0
+            self._reply: list[bytes] = []
+            self._next_turn()
+
+    def hang_up(self) -> None:
+        self._number = 0
+        self._repeat_due = self._gives_up = math.inf
+        self._operator.pacer.release(self)
+
+    def on_reply(self, number: int, reply: Reply) -> None:
+        if not self._number or (number, reply.turn) != (self._number, self._turn):
+            return
+        if self._turn >= len(self._request) - 1:
+            self._reply.append(reply.data)
+            if len(self._reply) >= min(reply.pieces, MAX_REPLY_PIECES):
+                self.hang_up()
+                self._end(self._name, from_pieces(self._reply))
+                return
+        self._turn += 1
+        self._next_turn()
+
+    def due(self) -> float:
+        return min(self._repeat_due, self._gives_up)
+
+    def wake(self) -> None:
+        if self._operator.now >= self._gives_up:
+            self.hang_up()
+            self._end(self._name, None)
+        else:
+            self._operator.pacer.release(self)
+            self._transmit()
+
+    def _next_turn(self) -> None:
+        self._sends = 0
+        self._repeat_due = self._gives_up = math.inf
+        self._operator.pacer.submit(self, self._transmit)
+
+    def _transmit(self) -> None:
+        operator, now = self._operator, self._operator.now
+        if self.session.peer_incarnation:
+            data = self._request[self._turn] if self._turn < len(self._request) else b""
+            self.session.send(Request(self._turn, len(self._request), data), now, 0, self._number)
+        else:
+            self.session.challenge(now)
+        self._sends += 1
+        wait = backed_off(self.session, operator.timers, self._sends, operator.entropy)
+        self._repeat_due, self._gives_up = now + wait, min(self._gives_up, now + self._patience)
+        operator.agenda.book(self)

@@ -1,0 +1,92 @@
+"""When things happen: the timer queue, the wait before a repeat, and pacing."""
+
+import heapq
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from random import Random
+
+from mcnode.model.config import Timers
+from mcnode.wire.session import Session
+
+
+class Timed(ABC):
+    """Something that an Agenda wakes. It works out from its own state what is due."""
+
+    __slots__ = ("booked",)
+
+    def __init__(self) -> None:
+        self.booked = math.inf
+
+    @abstractmethod
+    def due(self) -> float: ...
+
+    @abstractmethod
+    def wake(self) -> None: ...
+
+
+class Agenda:
+    """A timer that is put off stays in the queue and rebooks itself, so that costs nothing."""
+
+    def __init__(self) -> None:
+        self._queue: list[tuple[float, int, Timed]] = []
+        self._order = itertools.count()
+
+    @property
+    def deadline(self) -> float:
+        return self._queue[0][0] if self._queue else math.inf
+
+    def book(self, timed: Timed) -> None:
+        """Call this whenever `timed.due()` may have come forward."""
+        due = timed.due()
+        if due < timed.booked:
+            timed.booked = due
+            heapq.heappush(self._queue, (due, next(self._order), timed))
+
+    def run(self, now: float) -> None:
+        while self._queue and self._queue[0][0] <= now:
+            when, _, timed = heapq.heappop(self._queue)
+            if when == timed.booked:
+                timed.booked = math.inf
+                if timed.due() <= now:
+                    timed.wake()
+                self.book(timed)
+
+
+def repeat_timeout(session: Session, timers: Timers) -> float:
+    """RFC 6298's timeout, but with the minimum as a margin on top of the round trip."""
+    if session.round_trip is None:
+        return timers.first_repeat
+    return session.round_trip + max(4 * session.variation, timers.min_repeat)
+
+
+def backed_off(session: Session, timers: Timers, sent: int, entropy: Random) -> float:
+    """How long to wait after sending something for the `sent`-th time."""
+    timeout = repeat_timeout(session, timers)
+    longest = max(timeout, timers.max_repeat)
+    return min(timeout * (1 << min(sent - 1, 16)), longest) * (1 + entropy.random() / 4)
+
+
+class Pacer:
+    """Lets only `window` first transmissions await answers, so that those fit a receive buffer."""
+
+    def __init__(self, window: int) -> None:
+        self._window = window
+        self._in_flight: set[object] = set()
+        self._queued: dict[object, Callable[[], None]] = {}
+
+    def submit(self, sender: object, transmit: Callable[[], None]) -> None:
+        if sender in self._in_flight or len(self._in_flight) < self._window:
+            self._in_flight.add(sender)
+            transmit()
+        else:
+            self._queued[sender] = transmit
+
+    def release(self, sender: object) -> None:
+        """The sender has its answer, has timed out, or no longer wants to send."""
+        self._queued.pop(sender, None)
+        self._in_flight.discard(sender)
+        if self._queued and len(self._in_flight) < self._window:
+            following = next(iter(self._queued))
+            self.submit(following, self._queued.pop(following))
