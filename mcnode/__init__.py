@@ -1,0 +1,44 @@
+"""Optimal splitting of link prices along multicast trees.
+
+The names below are the whole public API; docs/api.md describes them. Every submodule is private.
+The algorithm is that of Stoenescu, Liu and Teneketzis, "Multirate multicast service
+provisioning I", Mathematical Methods of Operations Research 65 (2007) 199-228.
+"""
+
+from mcnode.api import run_testbed, simulate, solve
+from mcnode.model.errors import InputError, McnodeError
+from mcnode.model.result import GroupResult, LinkResult, ReceiverResult, Result, Stats
+from mcnode.model.scenario import Group, Host, Link, Scenario
+from mcnode.model.scenario_file import load, save
+from mcnode.model.utility import Alpha, Custom, Exp, Log, Log1p, Table, Utility
+from mcnode.testbed.faults import Faults, Incident
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Alpha",
+    "Custom",
+    "Exp",
+    "Faults",
+    "Group",
+    "GroupResult",
+    "Host",
+    "Incident",
+    "InputError",
+    "Link",
+    "LinkResult",
+    "Log",
+    "Log1p",
+    "McnodeError",
+    "ReceiverResult",
+    "Result",
+    "Scenario",
+    "Stats",
+    "Table",
+    "Utility",
+    "load",
+    "run_testbed",
+    "save",
+    "simulate",
+    "solve",
+]

@@ -1,0 +1,3 @@
+from mcnode.cli.main import main
+
+main()

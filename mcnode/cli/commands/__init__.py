@@ -1,0 +1,1 @@
+"""Each module here is the subcommand of its name, less a final underscore."""

@@ -1,0 +1,56 @@
+"""Printing results to standard output, and everything else to standard error."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import click
+
+from mcnode.model.result import Result
+from mcnode.report import text
+
+NOT_CONVERGED = 3
+
+
+def note(message: str) -> None:
+    click.echo(message, err=True)
+
+
+def warn(message: str) -> None:
+    note(f"Warning: {message}")
+
+
+def print_json(data: object) -> None:
+    click.echo(json.dumps(data, allow_nan=False))
+
+
+@dataclass(frozen=True, slots=True)
+class Output:
+    as_json: bool
+    shares: bool
+    everything: bool
+
+    @classmethod
+    def take(cls, options: dict[str, Any]) -> "Output":
+        return cls(options.pop("as_json"), options.pop("shares"), options.pop("everything"))
+
+    def show(self, result: Result, lines: Iterable[str] = (), **fields: object) -> None:
+        """Print a result with any further lines, or JSON fields."""
+        if not self.as_json:
+            described = text.describe(result, everything=self.everything, shares=self.shares)
+            click.echo("\n".join([*described, *lines]))
+            return
+        data: dict[str, Any] = result.to_dict() | fields
+        if self.shares:
+            for name, group in result.groups.items():
+                data["groups"][name]["shares"] = [
+                    {"from": parent, "to": child, "paid_by": payers}
+                    for (parent, child), payers in group.shares().items()
+                ]
+        print_json(data)
+
+
+def exit_unless_converged(result: Result) -> None:
+    if not result.converged:
+        raise click.exceptions.Exit(NOT_CONVERGED)

@@ -1,0 +1,47 @@
+"""What `testbed` and `simulate` both do around a run."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from mcnode.cli.output import Output, exit_unless_converged, note, warn
+from mcnode.model.errors import at
+from mcnode.model.limits import MIN_TOLERANCE
+from mcnode.model.result import Result
+from mcnode.model.scenario import Scenario
+from mcnode.model.scenario_file import load
+from mcnode.testbed import reference
+from mcnode.testbed.faults import ACTIONS, Faults, Incident
+from mcnode.testbed.plan import BISECTION_LEVELS, Plan, bisection_levels
+
+
+def run_and_show(run: Callable[[Scenario, Plan], Result], options: dict[str, Any]) -> None:
+    output, path = Output.take(options), options.pop("path")
+    faults = Faults(
+        loss=options.pop("loss"),
+        duplicate=options.pop("duplicate"),
+        reorder=options.pop("reorder"),
+        delay_ms=options.pop("delay"),
+        jitter_ms=options.pop("jitter"),
+    )
+    incidents = [Incident(action, *when) for action in ACTIONS for when in options.pop(action)]
+    plan = Plan(faults=faults, incidents=incidents, progress=note, **options)
+    scenario = load(path)
+    with at(path):
+        plan.check(scenario)
+    if plan.method == "bisection" and (levels := bisection_levels(scenario)) > BISECTION_LEVELS:
+        warn(
+            f"bisection's cost multiplies with every level, and this tree has {levels}. It may "
+            "not finish before --timeout. --method sweep gives the same answer at a fixed cost."
+        )
+    result = run(scenario, plan)
+    output.show(result, _against_central(scenario, plan, result))
+    exit_unless_converged(result)
+
+
+def _against_central(scenario: Scenario, plan: Plan, result: Result) -> Iterator[str]:
+    whole = not any(group.missing for group in result.groups.values())
+    if result.converged and whole and result.until == "rates":
+        finer = plan.tolerance if plan.market else max(plan.tolerance / 1000, MIN_TOLERANCE)
+        central = reference.solve(scenario, finer, market=plan.market)
+        difference = reference.largest_difference(result, central)
+        yield f"Largest relative difference from the central solution: {difference:.1e}."

@@ -1,0 +1,73 @@
+"""Drives a protocol machine from a UDP socket and Trio's clock."""
+
+import contextlib
+import socket
+from collections.abc import Callable
+from typing import Protocol
+
+import trio
+
+from mcnode.node.context import Address
+from mcnode.wire.layout import MAX_DATAGRAM
+
+# Enough to stay off the scheduler under load, few enough to let timers and other tasks run.
+_BATCH = 64
+
+
+class Machine(Protocol):
+    @property
+    def deadline(self) -> float: ...
+    def receive(self, datagram: bytes, address: Address, now: float) -> None: ...
+    def advance(self, now: float) -> None: ...
+
+
+class Endpoint:
+    """`drain` sends the machine's datagrams and handles its events. `sock` does not block."""
+
+    def __init__(self, machine: Machine, sock: socket.socket, drain: Callable[[], None]) -> None:
+        self._machine, self._socket, self._drain = machine, sock, drain
+        self._alarm = trio.CancelScope()
+        self.on_receive: Callable[[bytes, Address], bool] | None = None
+        """Sees each datagram first, and returns whether the machine is to get it."""
+
+    async def serve(self) -> None:
+        self.flush()
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._keep_time)
+            while True:
+                await trio.lowlevel.wait_readable(self._socket)
+                self._read()
+
+    def flush(self) -> None:
+        """Call this after touching the machine from outside."""
+        self._drain()
+        if self._machine.deadline < self._alarm.deadline:
+            self._alarm.deadline = self._machine.deadline
+
+    def _read(self) -> None:
+        for _ in range(_BATCH):
+            try:
+                # One byte more than the limit lets an oversized datagram show as such.
+                datagram, address = self._socket.recvfrom(MAX_DATAGRAM + 1)
+            except BlockingIOError:
+                break
+            except OSError:
+                continue  # An ICMP error about an earlier send. Timers deal with the loss.
+            if self.on_receive is None or self.on_receive(datagram, address):
+                self._machine.receive(datagram, address, trio.current_time())
+                self.flush()
+
+    async def _keep_time(self) -> None:
+        while True:
+            with trio.move_on_at(self._machine.deadline) as self._alarm:
+                await trio.sleep_forever()
+            # After a stall, what has arrived meanwhile must count before any timeout does.
+            self._read()
+            self._machine.advance(trio.current_time())
+            self._drain()
+
+
+def send(sock: socket.socket, datagram: bytes, address: Address) -> None:
+    """A datagram that cannot be sent is lost like any other, and the protocol repeats it."""
+    with contextlib.suppress(OSError):
+        sock.sendto(datagram, address)

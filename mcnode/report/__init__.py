@@ -1,0 +1,1 @@
+"""Results for people: tables for a terminal, and a page for a browser."""

@@ -1,0 +1,63 @@
+"""What a run needs from an overlay, whether its nodes are processes or simulated."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from mcnode.model.standing import Standing
+from mcnode.node.machine import Node
+from mcnode.node.operator import Operator
+from mcnode.testbed.faults import Incident
+
+
+class Tally(NamedTuple):
+    datagrams: int = 0
+    retransmissions: int = 0
+    declared_dead: int = 0
+
+    @classmethod
+    def of(cls, node: Node) -> "Tally":
+        counters = node.counters
+        return cls(counters.sent, counters.retransmissions, counters.declared_dead)
+
+    @classmethod
+    def sum(cls, tallies: Iterable["Tally"]) -> "Tally":
+        return cls(*map(sum, zip(*tallies, strict=True)))
+
+
+class Overlay(ABC):
+    processes = 1
+    virtual = False
+    operator: Operator | None = None
+
+    @property
+    @abstractmethod
+    def now(self) -> float:
+        """Seconds on the overlay's own clock."""
+
+    @abstractmethod
+    def run(self, until: float, *, briefly: bool = False) -> None:
+        """Let the overlay work until then at most. It returns sooner when there is news."""
+
+    @abstractmethod
+    def connected(self) -> bool:
+        """Whether every node has met all of its neighbours."""
+
+    @abstractmethod
+    def release(self) -> None:
+        """Let the sources send their first Resets."""
+
+    @abstractmethod
+    def suffer(self, incident: Incident) -> None: ...
+
+    @abstractmethod
+    def sources_settled(self) -> bool:
+        """A cheap hint that the standings are worth gathering."""
+
+    @abstractmethod
+    def standings(self) -> dict[str, dict[str, Standing]]:
+        """Each running node's standing in each of its groups."""
+
+    @abstractmethod
+    def tally(self) -> Tally:
+        """All that was sent between neighbours so far, by nodes since killed too."""

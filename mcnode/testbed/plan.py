@@ -1,0 +1,100 @@
+"""The options of one run, checked against its scenario, and the timers that suit them."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from mcnode.model.config import Timers
+from mcnode.model.document import as_choice
+from mcnode.model.errors import InputError, quoted, suggestion
+from mcnode.model.limits import DEFAULT_TOLERANCE, check_number, check_tolerance
+from mcnode.model.messages import METHODS
+from mcnode.model.scenario import Scenario, check_bounded
+from mcnode.model.trace import Tap
+from mcnode.testbed.faults import Faults, Incident
+
+DEFAULT_TIMEOUT = 600.0
+GOALS = ("rates", "signs")
+BISECTION_LEVELS = 3
+"""Beyond this many levels of two-way junctions, bisection takes minutes or more."""
+
+_NO_LIMIT = 1e9
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Plan:
+    method: str = "sweep"
+    tolerance: float = DEFAULT_TOLERANCE
+    market: bool = False
+    until: str = "rates"
+    timeout: float = DEFAULT_TIMEOUT
+    faults: Faults = field(default_factory=Faults)
+    incidents: Sequence[Incident] = ()
+    hold: float | None = None
+    seed: int = 0
+    tap: Tap | None = None
+    progress: Callable[[str], None] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "method", as_choice("method", self.method, METHODS))
+        object.__setattr__(self, "until", as_choice("until", self.until, GOALS))
+        check_tolerance(self.tolerance)
+        check_number("timeout", self.timeout, unlimited=True)
+        if self.hold is not None and check_number("hold", self.hold) < self._shortest_hold():
+            raise InputError(
+                f"hold is too short to tell a dead node from a slow one; "
+                f"give at least {self._shortest_hold():g} seconds"
+            )
+        if self.until == "signs" and (self.market or self.incidents):
+            raise InputError("until signs needs fixed prices and a fixed tree; run it on its own")
+        if self.market and self.incidents:
+            raise InputError("an auction needs all of its nodes; script failures at fixed prices")
+
+    def check(self, scenario: Scenario) -> None:
+        check_bounded(scenario, market=self.market)
+        if self.until == "signs" and all(link.capacity == math.inf for link in scenario.links):
+            raise InputError("until signs has nothing to decide; give some links a capacity")
+        nodes = scenario.tree_nodes()
+        for incident in self.incidents:
+            if incident.node not in nodes:
+                raise InputError(
+                    f"cannot {incident.action} {quoted(incident.node)}, which is on no tree"
+                    f"{suggestion(incident.node, sorted(nodes))}; name a node that is"
+                )
+
+    def virtual_timers(self) -> Timers:
+        """A deployment's defaults, stretched only for delays that those could not bear."""
+        usual, delay = Timers(), self.faults.longest_delay
+        return Timers(
+            hold=self.hold or max(usual.hold, 4 * self._shortest_hold()),
+            first_repeat=max(usual.first_repeat, 3 * delay),
+            split_limit=_NO_LIMIT,
+        )
+
+    def loopback_timers(self, nodes: int) -> Timers:
+        """Quick repeats, with a margin for the queue that many nodes form at a few cores."""
+        margin = 0.1 + nodes / 2000
+        hold = max(3.0 if self.incidents else Timers().hold, 4 * self._shortest_hold(), 20 * margin)
+        return Timers(
+            hold=self.hold or hold,
+            first_repeat=margin + 3 * self.faults.longest_delay,
+            min_repeat=margin,
+            max_repeat=2 * margin,
+            split_limit=_NO_LIMIT,
+        )
+
+    def _shortest_hold(self) -> float:
+        return max(0.5, 10 * self.faults.longest_delay)
+
+
+def bisection_levels(scenario: Scenario) -> int:
+    """How deep bisection nests its searches, with wide junctions counted as binary trees."""
+    deepest = 0
+    for name, group in scenario.groups.items():
+        below: dict[str, list[int]] = defaultdict(list, {node: [0] for node in group.receivers})
+        for node, parent in reversed(scenario.trees[name].items()):
+            levels = max(below[node]) + (len(below[node]) - 1).bit_length()
+            below[parent].append(levels)
+            deepest = max(deepest, levels)
+    return deepest

@@ -1,0 +1,41 @@
+"""The central solution of a scenario, which overlays are measured against."""
+
+import time
+
+import numpy as np
+
+from mcnode.model.limits import check_tolerance
+from mcnode.model.result import Result, Stats, all_finite, link_results, welfare
+from mcnode.model.scenario import Scenario, check_bounded
+from mcnode.splitting.central import Forest
+from mcnode.splitting.central_result import group_results
+
+
+def solve(scenario: Scenario, tolerance: float, *, market: bool = False) -> Result:
+    check_tolerance(tolerance)
+    check_bounded(scenario, market=market)
+    began = time.perf_counter()
+    forest = Forest(scenario)
+    prices = np.array([link.price for link in scenario.links])
+    solution = forest.solve(prices, tolerance / 2)
+    seconds = time.perf_counter() - began
+    groups = group_results(scenario, forest, prices, solution, tolerance)
+    return Result(
+        converged=all_finite(groups),
+        method="central",
+        welfare=welfare(scenario, groups),
+        groups=groups,
+        links=link_results(scenario.links, groups, tolerance),
+        stats=Stats(tree_links=sum(map(len, scenario.trees.values())), seconds=seconds),
+    )
+
+
+def largest_difference(result: Result, reference: Result) -> float:
+    """Between the receivers' rates in two results, relative to the larger of each pair."""
+    largest = 0.0
+    for name, group in result.groups.items():
+        for node, receiver in group.receivers.items():
+            ours, theirs = receiver.rate, reference.groups[name].receivers[node].rate
+            if ours is not None and theirs is not None and ours != theirs:
+                largest = max(largest, abs(ours - theirs) / max(ours, theirs))
+    return largest

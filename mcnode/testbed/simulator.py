@@ -1,0 +1,151 @@
+"""The daemons' own machines and bytes, in one process and in virtual time."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Mapping
+from ipaddress import IPv4Address
+from random import Random
+
+from mcnode.model.config import NodeConfig
+from mcnode.model.standing import Standing
+from mcnode.model.trace import Seen, Socket, Tap
+from mcnode.node.events import SplitFinished
+from mcnode.node.machine import Node
+from mcnode.node.operator import Operator
+from mcnode.testbed.faults import Faults, Incident
+from mcnode.testbed.overlay import Overlay, Tally
+
+PORT = 7447
+LATENCY = 1e-4
+"""Of every link, before any delay is added. Without it, nothing would take any time."""
+
+_FIRST_ADDRESS = IPv4Address("127.1.0.1")
+_STEPS_PER_RUN = 2000
+
+
+class _Host:
+    __slots__ = ("alarm", "cut_off", "machine", "socket")
+
+    def __init__(self, number: int) -> None:
+        self.socket: Socket = str(_FIRST_ADDRESS + number), PORT
+        self.machine: Node | Operator | None = None
+        self.alarm = math.inf
+        self.cut_off = False
+
+
+class Simulator(Overlay):
+    virtual = True
+
+    def __init__(
+        self,
+        configs: Mapping[str, NodeConfig],
+        faults: Faults,
+        random: Random,
+        tap: Tap | None = None,
+        operator: Operator | None = None,
+    ) -> None:
+        self._configs, self._faults, self._random, self._tap = configs, faults, random, tap
+        self._now = 0.0
+        self._queue: list[tuple[float, int, _Host, bytes | None, Socket]] = []
+        self._order = itertools.count()
+        self._hosts = {name: _Host(number) for number, name in enumerate(configs)}
+        self._console = _Host(len(configs))
+        self._console.machine = self.operator = operator
+        self._retired = Tally()
+        self._news = False
+        self._unconnected = list(configs)
+        self._sources = [name for name, config in configs.items() if config.is_source]
+        self.nodes: dict[str, Node] = {}
+        for name in configs:
+            self._start(name, held=True)
+
+    @property
+    def now(self) -> float:
+        return self._now
+
+    def run(self, until: float, *, briefly: bool = False) -> None:
+        self._news = False
+        self._drain(self._console)
+        for _ in range(len(self._hosts) // 2 if briefly else _STEPS_PER_RUN):
+            if not self._queue or self._queue[0][0] > until:
+                self._now = max(self._now, until)
+                return
+            when, _, host, datagram, source = heapq.heappop(self._queue)
+            self._now = max(self._now, when)
+            if host.machine is None:
+                continue
+            if datagram is None:
+                if when != host.alarm:
+                    continue
+                host.alarm = math.inf
+                host.machine.advance(self._now)
+            elif not host.cut_off:
+                host.machine.receive(datagram, source, self._now)
+            self._drain(host)
+            if self._news:
+                return
+
+    def connected(self) -> bool:
+        while self._unconnected and self.nodes[self._unconnected[-1]].connected:
+            self._unconnected.pop()
+        return not self._unconnected
+
+    def release(self) -> None:
+        for name, node in self.nodes.items():
+            node.release(self._now)
+            self.flush(name)
+
+    def flush(self, name: str) -> None:
+        """Call this after touching one of `nodes` from outside."""
+        self._drain(self._hosts[name])
+
+    def suffer(self, incident: Incident) -> None:
+        host = self._hosts[incident.node]
+        if incident.action in ("partition", "heal"):
+            host.cut_off = incident.action == "partition"
+            return
+        if node := self.nodes.pop(incident.node, None):
+            self._retired = Tally.sum([self._retired, Tally.of(node)])
+            host.machine, host.alarm = None, math.inf
+        if incident.action == "restart":
+            self._start(incident.node, held=False)
+
+    def sources_settled(self) -> bool:
+        return all(self.nodes[name].finished for name in self._sources if name in self.nodes)
+
+    def standings(self) -> dict[str, dict[str, Standing]]:
+        return {name: node.standings() for name, node in self.nodes.items()}
+
+    def tally(self) -> Tally:
+        return Tally.sum([self._retired, *map(Tally.of, self.nodes.values())])
+
+    def _start(self, name: str, *, held: bool) -> None:
+        host = self._hosts[name]
+        host.machine = self.nodes[name] = Node(
+            self._configs[name], self._now, self._random, held=held
+        )
+        self._drain(host)
+
+    def _drain(self, host: _Host) -> None:
+        machine = host.machine
+        if machine is None:
+            return
+        for to, datagram in machine.datagrams():
+            target = self._hosts[to] if isinstance(to, str) else self._console
+            delays = [] if host.cut_off else self._faults.delays(self._random)
+            if self._tap:
+                dropped = not delays or target.cut_off
+                self._tap(Seen(self._now, host.socket, target.socket, datagram, dropped))
+            for delay in delays:
+                arrival = self._now + LATENCY + delay
+                heapq.heappush(
+                    self._queue, (arrival, next(self._order), target, datagram, host.socket)
+                )
+        if isinstance(machine, Operator):
+            self._news = machine.finished and machine.outcome is not None
+        elif any(isinstance(event, SplitFinished) for event in machine.events()):
+            self._news = True
+        if machine.deadline < host.alarm:
+            host.alarm = machine.deadline
+            heapq.heappush(self._queue, (host.alarm, next(self._order), host, None, host.socket))

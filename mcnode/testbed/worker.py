@@ -1,0 +1,165 @@
+"""One process of a testbed: Trio daemons for the nodes assigned to it, each on its own socket."""
+
+import contextlib
+import os
+import pickle
+import socket
+import time
+import traceback
+from collections.abc import Iterator
+from random import Random, SystemRandom
+
+import trio
+
+from mcnode.daemon.endpoint import Endpoint, send
+from mcnode.daemon.sockets import answer_window
+from mcnode.model.config import NodeConfig
+from mcnode.model.errors import McnodeError
+from mcnode.model.trace import Seen
+from mcnode.node.context import Address
+from mcnode.node.machine import Node
+from mcnode.testbed.channel import Assignment, Channel, pack_seen
+from mcnode.testbed.overlay import Tally
+
+
+def main(launcher: Channel) -> None:
+    with _reporting(launcher, None):
+        assignment: Assignment = pickle.loads(launcher.receive())
+        count = len(assignment.configs)
+        descriptors = launcher.receive_descriptors(count + assignment.tapped)
+        sockets = [socket.socket(fileno=descriptor) for descriptor in descriptors[:count]]
+        tap = descriptors[count] if assignment.tapped else None
+        trio.run(_Worker(launcher, assignment, tap).serve, sockets)
+
+
+@contextlib.contextmanager
+def _reporting(launcher: Channel, node: str | None) -> Iterator[None]:
+    """Tell the launcher what went wrong, and in which node, before the process ends."""
+    try:
+        yield
+    except Exception as error:
+        cause = str(error) if isinstance(error, McnodeError) else traceback.format_exc()
+        while isinstance(error, ExceptionGroup):
+            error = error.exceptions[0]
+        summary = str(error) if isinstance(error, McnodeError) else repr(error)
+        with contextlib.suppress(EOFError):
+            launcher.send(("crashed", node, summary, cause))
+        os._exit(1)
+
+
+class _Worker:
+    def __init__(self, launcher: Channel, assignment: Assignment, tap: int | None) -> None:
+        self.launcher, self.assignment, self.tap = launcher, assignment, tap
+        self.random = Random(assignment.seed)
+        self.unconnected = {config.name for config in assignment.configs}
+        self.nursery: trio.Nursery
+
+    async def serve(self, sockets: list[socket.socket]) -> None:
+        async with trio.open_nursery() as self.nursery:
+            pairs = zip(self.assignment.configs, sockets, strict=True)
+            daemons = {config.name: _Daemon(self, config, sock) for config, sock in pairs}
+            while True:
+                await trio.lowlevel.wait_readable(self.launcher)
+                try:
+                    self._obey(self.launcher.receive(), daemons)
+                except EOFError:
+                    os._exit(0)
+
+    def _obey(self, order: tuple[str, ...], daemons: dict[str, "_Daemon"]) -> None:
+        running = {name: daemon.node for name, daemon in daemons.items() if daemon.node}
+        match order:
+            case ("start",):
+                for daemon in daemons.values():
+                    daemon.start(held=True)
+            case ("release",):
+                for daemon in daemons.values():
+                    daemon.release()
+            case ("standings",):
+                standings = {name: node.standings() for name, node in running.items()}
+                self.launcher.send(("reply", standings))
+            case ("tally",):
+                tallies = [daemon.retired for daemon in daemons.values()]
+                self.launcher.send(
+                    ("reply", Tally.sum([*tallies, *map(Tally.of, running.values())]))
+                )
+            case ("kill", name):
+                daemons[name].stop()
+            case ("restart", name):
+                daemons[name].start(held=False)
+            case ("partition" | "heal" as action, name):
+                daemons[name].cut_off = action == "partition"
+
+
+class _Daemon:
+    def __init__(self, worker: _Worker, config: NodeConfig, sock: socket.socket) -> None:
+        self._worker, self._config, self._socket = worker, config, sock
+        sock.setblocking(False)
+        self._address = sock.getsockname()
+        self._scope = trio.CancelScope()
+        self._finished = False
+        self.node: Node | None = None
+        self.cut_off = False
+        self.retired = Tally()
+
+    def start(self, *, held: bool) -> None:
+        self.stop()
+        window = answer_window(self._socket)
+        self.node = Node(
+            self._config, trio.current_time(), SystemRandom(), window=window, held=held
+        )
+        self._endpoint = Endpoint(self.node, self._socket, self._drain)
+        self._endpoint.on_receive = lambda *_: not self.cut_off
+        self._scope = trio.CancelScope()
+        self._worker.nursery.start_soon(self._serve, self._endpoint, self._scope, not held)
+
+    def stop(self) -> None:
+        if self.node:
+            self.retired = Tally.sum([self.retired, Tally.of(self.node)])
+            self._endpoint.on_receive = lambda *_: False
+        self._scope.cancel()
+        self.node, self._finished = None, False
+
+    def release(self) -> None:
+        assert self.node is not None
+        self.node.release(trio.current_time())
+        self._endpoint.flush()
+
+    async def _serve(self, endpoint: Endpoint, scope: trio.CancelScope, restarted: bool) -> None:
+        with _reporting(self._worker.launcher, self._config.name), scope:
+            await trio.lowlevel.checkpoint()
+            # The socket outlives a killed daemon, but what was sent to that daemon must not.
+            with contextlib.suppress(BlockingIOError):
+                while restarted:
+                    self._socket.recv(1)
+            await endpoint.serve()
+
+    def _drain(self) -> None:
+        node, worker = self.node, self._worker
+        if node is None:
+            return
+        for to, datagram in node.datagrams():
+            self._send(datagram, worker.assignment.addresses[to] if isinstance(to, str) else to)
+        name = self._config.name
+        if node.events() and name in worker.unconnected and node.connected:
+            worker.unconnected.remove(name)
+            if not worker.unconnected:
+                worker.launcher.send(("connected",))
+        if node.finished != self._finished:
+            self._finished = node.finished
+            worker.launcher.send(("finished", name, self._finished))
+
+    def _send(self, datagram: bytes, address: Address) -> None:
+        worker = self._worker
+        delays = [] if self.cut_off else worker.assignment.faults.delays(worker.random)
+        if worker.tap is not None:
+            seen = Seen(time.time(), self._address, address, datagram, not delays)
+            os.write(worker.tap, pack_seen(seen))
+        for delay in delays:
+            if delay:
+                worker.nursery.start_soon(self._send_later, datagram, address, delay)
+            else:
+                send(self._socket, datagram, address)
+
+    async def _send_later(self, datagram: bytes, address: Address, delay: float) -> None:
+        await trio.sleep(delay)
+        send(self._socket, datagram, address)

@@ -1,0 +1,114 @@
+"""What many tests need: the command line, random scenarios, and an independent optimality check."""
+
+import json
+import math
+import subprocess
+import sys
+from collections import defaultdict
+from pathlib import Path
+from random import Random
+
+import numpy as np
+import pytest
+
+from mcnode import Alpha, Exp, Group, Link, Log, Log1p, Scenario, Table
+
+ROOT = Path(__file__).resolve().parent.parent
+SHARED = ROOT.parent / "shared"
+MCNODE = [sys.executable, "-m", "mcnode"]
+
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference cases are not here")
+
+
+def mcnode(*arguments, status=0, **options):
+    """Run the real command, and check its exit status and that it shows no traceback."""
+    done = subprocess.run(
+        [*MCNODE, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options
+    )
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def mcnode_json(*arguments, **options):
+    return json.loads(mcnode(*arguments, "--json", **options).stdout, parse_constant=pytest.fail)
+
+
+def rates(result):
+    """Each receiver's rate by (group, name), from a Result or from its JSON."""
+    groups = (result if isinstance(result, dict) else result.to_dict())["groups"]
+    return {(g, n): r["rate"] for g, group in groups.items() for n, r in group["receivers"].items()}
+
+
+def random_utility(random, scale=1.0):
+    """Any of the five kinds, with rates of about `scale` and marginal values of about 1 / scale."""
+    weight = random.uniform(0.5, 10)
+    cap = {"max_rate": scale * random.uniform(0.3, 6)} if random.random() < 0.2 else {}
+    size = scale * random.uniform(0.5, 4)
+    match random.randrange(5):
+        case 0:
+            return Log(weight=weight, **cap)
+        case 1:
+            return Log1p(weight=weight, scale=size, **cap)
+        case 2:
+            alpha = random.choice([0.5, 1, 2, 3])
+            return Alpha(alpha=alpha, weight=weight * scale ** (alpha - 1), **cap)
+        case 3:
+            return Exp(weight=weight, scale=size, **cap)
+    points = [(0, 2.0), (size, 1.0), (size, 0.6), (3 * size, 0.1)]
+    return Table(points, weight=weight / scale, **cap)
+
+
+def random_scenario(seed, most_nodes=12, capacities=False):
+    """A random tree with relays, inner receivers, free links, caps and kinks, in a random unit."""
+    random = Random(seed)
+    scale = 10.0 ** random.choice([-4, 0, 0, 0, 9])
+    count = random.randint(2, most_nodes)
+    parents = {n: random.randrange(max(n - 4, 0), n) for n in range(1, count)}
+    links = [
+        Link(
+            f"n{parent}",
+            f"n{child}",
+            price=0 if parent and random.random() < 0.2 else random.uniform(0.05, 3) / scale,
+            capacity=scale * random.uniform(0.2, 5) if capacities else math.inf,
+        )
+        for child, parent in parents.items()
+    ]
+    inner = set(parents.values())
+    receivers = {
+        f"n{node}": random_utility(random, scale)
+        for node in parents
+        if node not in inner or random.random() < 0.25
+    }
+    return Scenario(links, {"g": Group("n0", receivers)})
+
+
+def assert_optimal(scenario, result, tolerance=1e-5):
+    """The three conditions of optimal splitting, from the reported rates and prices alone."""
+    result = result if isinstance(result, dict) else result.to_dict()
+    assert result["converged"]
+    price = {(link["from"], link["to"]): link["price"] for link in result["links"]}
+    for name, group in scenario.groups.items():
+        got = result["groups"][name]["receivers"]
+        assert got.keys() == group.receivers.keys()
+        top, spare, paid = defaultdict(float), defaultdict(float), defaultdict(float)
+        for node, receiver in got.items():
+            rate, charge = receiver["rate"], receiver["price"]
+            near = np.array([rate * (1 - tolerance), rate * (1 + tolerance)])
+            before, after = group.receivers[node].marginal(near)
+            assert after <= charge * (1 + tolerance) + 1e-300, f"{node} wants more"
+            assert rate == 0 or charge <= before * (1 + tolerance) + 1e-300, f"{node} wants less"
+            top[node], spare[node], paid[node] = rate, charge, charge
+        tree = scenario.trees[name]
+        for node, parent in reversed(tree.items()):
+            spare[node] -= price[parent, node]
+            spare[parent] += spare[node]
+            paid[parent] += paid[node]
+            top[parent] = max(top[parent], top[node])
+        for node, parent in tree.items():
+            slack = tolerance * paid[node] + 1e-300
+            assert spare[node] >= -slack, f"the links down to {node} are not paid for"
+            if parent == group.source or top[node] < top[parent] * (1 - 4 * tolerance):
+                assert spare[node] <= slack, f"{node} pays for a rate that it does not take"
+            if node in got and got[node]["rate"] < top[node] * (1 - 4 * tolerance):
+                assert got[node]["price"] <= slack, f"{node} pays for its children's rate"
