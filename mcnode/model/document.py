@@ -22,13 +22,17 @@ _KEY = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 _DEEP_KEY = re.compile(rf"(?:^\[*+|[{{,])(?:{_KEY}\.){{{MAX_NESTING}}}", re.MULTILINE)
 
 
+def is_json(path: Path) -> bool:
+    return path.suffix.lower() == ".json"
+
+
 def read_document(path: Path) -> object:
     """Parse JSON if the file's name says so, and TOML otherwise."""
     text = read_text(path)
-    is_json = path.suffix.lower() == ".json"
+    as_json = is_json(path)
     too_deep = InputError(f"it is nested over {MAX_NESTING} levels deep; flatten it")
     try:
-        if is_json:
+        if as_json:
             return json.loads(text, object_pairs_hook=_without_repeats)
         if _DEEP_KEY.search(text):
             raise too_deep
@@ -39,11 +43,11 @@ def read_document(path: Path) -> object:
         raise
     except ValueError as error:
         cure = "correct the syntax there"
-        if not is_json and text.lstrip().startswith("{"):
+        if not as_json and text.lstrip().startswith("{"):
             cure = "if it is JSON, end the file's name in .json"
         elif re.search("[\u201c\u201d\u00a0]", text):
             cure = "replace any curly quotes and no-break spaces there with plain ones"
-        raise InputError(f"not valid {'JSON' if is_json else 'TOML'}: {error}; {cure}") from None
+        raise InputError(f"not valid {'JSON' if as_json else 'TOML'}: {error}; {cure}") from None
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import json
 import math
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,10 @@ from mcnode.model.document import (
     as_table,
     as_text,
     check_version,
+    is_json,
     read_document,
 )
-from mcnode.model.errors import InputError, at, quoted, suggestion
+from mcnode.model.errors import InputError, at, printable, quoted, suggestion
 from mcnode.model.files import bundled, write_atomically
 from mcnode.model.scenario import Group, Host, Link, Scenario
 from mcnode.model.utility import KINDS, Utility
@@ -27,6 +29,8 @@ EXAMPLE_PREFIX = "example:"
 
 _PARAMETERS = {name: dataclasses.fields(kind) for name, kind in KINDS.items()}
 _UTILITY_KEYS = list(dict.fromkeys(f.name for fields in _PARAMETERS.values() for f in fields))
+_BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
+_to_json = json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode
 
 
 def examples() -> dict[str, Path]:
@@ -158,7 +162,7 @@ def scenario_fields(scenario: Scenario) -> dict[str, Any]:
 
 
 def toml_key(key: str) -> str:
-    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else toml_value(key)
+    return key if _BARE_KEY.fullmatch(key) else toml_value(key)
 
 
 def toml_value(value: object) -> str:
@@ -168,13 +172,18 @@ def toml_value(value: object) -> str:
         return f"{{ {pairs} }}" if pairs else "{}"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(toml_value, value))}]"
-    # JSON's strings and finite numbers are TOML's too, but for a bare DEL.
-    return json.dumps(value, ensure_ascii=False, allow_nan=False).replace("\x7f", "\\u007f")
+    if type(value) is float:
+        return repr(value)
+    # JSON's strings, integers and booleans are TOML's too, but for a bare DEL.
+    return _to_json(value).replace("\x7f", "\\u007f")
 
 
-def to_toml(scenario: Scenario) -> str:
+def to_toml(scenario: Scenario, *, comment: Iterable[str] = ()) -> str:
+    """Each item of `comment` becomes one line of the header, whatever characters it holds."""
     fields = scenario_fields(scenario)
-    lines = ["version = 1", "links = [", *(f"  {toml_value(k)}," for k in fields["links"]), "]"]
+    header = [f"# {printable(line)}".rstrip() for line in comment]
+    lines = [*header, ""] if header else []
+    lines += ["version = 1", "links = [", *(f"  {toml_value(k)}," for k in fields["links"]), "]"]
 
     def table(title: str, entries: dict[str, Any]) -> None:
         lines.extend(["", f"[{title}]"])
@@ -191,10 +200,13 @@ def to_toml(scenario: Scenario) -> str:
     return "\n".join(lines) + "\n"
 
 
+def to_text(scenario: Scenario, path: Path, *, comment: Iterable[str] = ()) -> str:
+    """What belongs in a file of this name. JSON has no place for the comment."""
+    if is_json(path):
+        return _to_json(scenario_fields(scenario)) + "\n"
+    return to_toml(scenario, comment=comment)
+
+
 def save(scenario: Scenario, path: str | os.PathLike[str]) -> None:
     """Write a scenario file: JSON if its name ends in .json, and TOML otherwise."""
-    file = Path(path)
-    if file.suffix.lower() == ".json":
-        write_atomically(file, json.dumps(scenario_fields(scenario), ensure_ascii=False) + "\n")
-    else:
-        write_atomically(file, to_toml(scenario))
+    write_atomically(Path(path), to_text(scenario, Path(path)))

@@ -1,0 +1,65 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from mcnode.cli.output import note
+from mcnode.model.scenario_file import to_toml
+from mcnode.topology.demand import UTILITIES
+from mcnode.topology.destination import check_destination, write_scenario
+from mcnode.topology.generate import SHAPES, generate
+
+
+@click.command("generate", context_settings={"show_default": True})
+@click.option(
+    "--shape",
+    type=click.Choice(list(SHAPES), case_sensitive=False),
+    default="balanced",
+    help="A star is one wide junction, and a comb one long chain of them.",
+)
+@click.option("--receivers", type=int, default=8, metavar="N", help="How many leaves.")
+@click.option(
+    "--fan-out",
+    type=int,
+    default=2,
+    metavar="N",
+    help="The most children of a junction, except in a star.",
+)
+@click.option(
+    "--utilities",
+    type=click.Choice(list(UTILITIES), case_sensitive=False),
+    default="smooth",
+    help="smooth is log and alpha; mixed is all five kinds, some with a max_rate.",
+)
+@click.option("--seed", type=int, default=0, metavar="N", help="Seeds every choice.")
+@click.option("--capacities", is_flag=True, help="Give the links capacities, as --market needs.")
+@click.option(
+    "--base-port",
+    type=click.IntRange(1, 65535),
+    metavar="PORT",
+    help="Give the nodes loopback addresses with consecutive ports, as mcnode deploy needs.",
+)
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path, readable=False),
+    metavar="SCENARIO",
+    help="Write this TOML or JSON file instead of standard output.",
+)
+def command(out: Path | None, **options: Any) -> None:
+    """Make a scenario from a seeded tree.
+
+    The same options always give the same scenario.
+    """
+    if out:
+        check_destination(out)
+    scenario = generate(**options)
+    flags = (
+        f"--{name.replace('_', '-')}" + ("" if value is True else f" {value}")
+        for name, value in sorted(options.items())
+        if value is not None and value is not False
+    )
+    comment = [f"Made by: mcnode generate {' '.join(flags)}"]
+    if out:
+        note(write_scenario(scenario, out, comment))
+    else:
+        click.echo(to_toml(scenario, comment=comment), nl=False)

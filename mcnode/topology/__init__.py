@@ -1,0 +1,1 @@
+"""Making scenarios: from a real network's topology, or from a seed."""

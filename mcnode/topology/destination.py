@@ -1,0 +1,44 @@
+"""Writing a new scenario to the file that `--out` names, without losing what was there."""
+
+import stat
+from collections.abc import Iterable
+from pathlib import Path
+
+from mcnode.model.errors import InputError, at, printable
+from mcnode.model.files import read_bytes, write_atomically
+from mcnode.model.limits import MAX_FILE_BYTES
+from mcnode.model.scenario import Scenario
+from mcnode.model.scenario_file import to_text
+
+_TOPOLOGY_SUFFIXES = (".gml", ".graphml", ".xml", ".csv", ".tsv")
+
+
+def check_destination(path: Path, topology: Path | None = None) -> None:
+    """Refuse what can only be a slip, before any work is done."""
+    with at(path):
+        if path.is_dir():
+            raise InputError("it is a folder; give --out a file name, such as network.toml")
+        if topology and topology.exists() and path.exists() and path.samefile(topology):
+            raise InputError("it is the topology being imported; give --out another file")
+        if path.suffix.lower() in _TOPOLOGY_SUFFIXES:
+            raise InputError("that is a topology's name; end --out in .toml or .json")
+
+
+def write_scenario(scenario: Scenario, path: Path, comment: Iterable[str]) -> str:
+    """Returns a sentence that says what was done."""
+    content = to_text(scenario, path, comment=comment).encode()
+    done = f"Wrote {printable(str(path))}"
+    with at(path):
+        if len(content) > MAX_FILE_BYTES:
+            raise InputError(
+                f"it would be over the limit of {MAX_FILE_BYTES >> 20} MiB, and could not be read "
+                "back; ask for fewer receivers"
+            )
+        old = read_bytes(path) if path.is_file() else b""
+    if old and old != content:
+        # Scenarios get edited by hand, and running the command again must not undo that for good.
+        backup = path.with_name(f"{path.name}~")
+        write_atomically(backup, old, mode=stat.S_IMODE(path.stat().st_mode))
+        done += f", and kept what it held as {printable(str(backup))}"
+    write_atomically(path, content)
+    return f"{done}."
