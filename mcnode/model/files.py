@@ -5,7 +5,7 @@ import os
 import secrets
 from pathlib import Path
 
-from mcnode.model.errors import InputError, McnodeError, printable
+from mcnode.model.errors import InputError, McnodeError, printable, quoted
 from mcnode.model.limits import MAX_FILE_BYTES
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
@@ -15,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ARCHIVES = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")  # Zip and xlsx, gzip, xls.
 
 
 def read_bytes(path: Path) -> bytes:
@@ -30,12 +31,17 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def decode_text(data: bytes) -> str:
-    """Text with plain newlines, from UTF-8, UTF-16 or UTF-32. A code page is never guessed."""
+def decode_text(data: bytes, declared: str = "utf-8") -> str:
+    """Text with plain newlines, from UTF-8, UTF-16 or UTF-32. A code page is never guessed.
+
+    `declared` is the encoding that the file names in its own text. A byte-order mark overrules it.
+    """
+    if data.startswith(_ARCHIVES):
+        raise InputError("it is a workbook or an archive, not text; save it as text, or unpack it")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None:
         unmarked = {(True, False): "utf-16-be", (False, True): "utf-16-le"}
-        encoding = unmarked.get((data[:1] == b"\0", data[1:2] == b"\0"), "utf-8")
+        encoding = unmarked.get((data[:1] == b"\0", data[1:2] == b"\0"), declared)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -44,7 +50,13 @@ def decode_text(data: bytes) -> str:
             f"line {line} is not {encoding.upper()} (byte 0x{data[error.start]:02x}); "
             "save the file as UTF-8"
         ) from None
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    except (LookupError, UnicodeError):
+        raise InputError(
+            f"its encoding {quoted(encoding)} is unknown; save the file as UTF-8"
+        ) from None
+    # Some Windows tools double the carriage return, and old ones end a file with Ctrl-Z.
+    text = text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\r\n", "\n")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_text(path: Path) -> str:
@@ -58,7 +70,7 @@ def write_atomically(path: Path, content: str | bytes, *, mode: int = 0o666) -> 
         if path.exists() and not path.is_file():
             path.write_bytes(data)  # A pipe or a device cannot be replaced.
         else:
-            _replace(path.resolve(), data, mode)
+            _replace(Path(os.path.realpath(path)), data, mode)
     except OSError as error:
         raise McnodeError(
             f"{printable(str(path))}: cannot write it ({error.strerror}); "

@@ -6,10 +6,12 @@ import math
 import os
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
 from mcnode.model.document import (
+    STRING_OR_COMMENT,
     as_choice,
     as_fields,
     as_list,
@@ -18,10 +20,12 @@ from mcnode.model.document import (
     as_text,
     check_version,
     is_json,
-    read_document,
+    lookalikes,
+    parse_document,
 )
 from mcnode.model.errors import InputError, at, printable, quoted, suggestion
-from mcnode.model.files import bundled, write_atomically
+from mcnode.model.files import bundled, read_text, write_atomically
+from mcnode.model.limits import MAX_NODES
 from mcnode.model.scenario import Group, Host, Link, Scenario
 from mcnode.model.utility import KINDS, Utility
 
@@ -30,6 +34,10 @@ EXAMPLE_PREFIX = "example:"
 _PARAMETERS = {name: dataclasses.fields(kind) for name, kind in KINDS.items()}
 _UTILITY_KEYS = list(dict.fromkeys(f.name for fields in _PARAMETERS.values() for f in fields))
 _BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
+_LINK_END = re.compile(
+    r"""(?:\b|")(?:from|to)"?\s*+[=:]\s*+(?:"((?:[^"\\\n]++|\\.)++)"|'([^'\n]++)'|(\d++))|"""
+    + STRING_OR_COMMENT
+)
 _to_json = json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode
 
 
@@ -50,10 +58,28 @@ def example_path(name: str) -> Path:
 def load(path: str | os.PathLike[str]) -> Scenario:
     """Read a scenario file, or a bundled example given as `example:NAME`."""
     file = Path(path)
-    if str(path).startswith(EXAMPLE_PREFIX) and not file.exists():
+    if str(path).startswith(EXAMPLE_PREFIX) and not os.path.lexists(file):
         file = example_path(str(path).removeprefix(EXAMPLE_PREFIX))
     with at(path):
-        return parse_scenario(read_document(file))
+        text = read_text(file)
+        _check_node_count(text)
+        return parse_scenario(parse_document(text, as_json=is_json(file)))
+
+
+def _check_node_count(text: str) -> None:
+    """Refuse too many nodes in seconds, where parsing them all would take minutes."""
+    if 2 * text.count("from") <= MAX_NODES:
+        return
+    nodes = set()
+    for end in _LINK_END.finditer(text):
+        if end.lastindex:
+            nodes.add(end[end.lastindex])
+            check_node_count(len(nodes))
+
+
+def check_node_count(count: int) -> None:
+    if count > MAX_NODES:
+        raise InputError(f"it is over the limit of {MAX_NODES:,} nodes; use a smaller network")
 
 
 def parse_scenario(document: object) -> Scenario:
@@ -70,7 +96,15 @@ def parse_scenario(document: object) -> Scenario:
         with at(f"node {quoted(name)}"):
             host = as_fields("a node", node, required=("address",), optional=("listen",))
             hosts[name] = Host(**{key: as_text(key, value) for key, value in host.items()})
-    return Scenario(links, groups, hosts=hosts)
+    try:
+        return Scenario(links, groups, hosts=hosts)
+    except InputError as error:
+        # A name typed in two ways cuts a path somewhere other than where the fault shows.
+        names = [node for link in links for node in link.ends]
+        names += [node for group in groups.values() for node in (group.source, *group.receivers)]
+        if "unreachable" in str(error) and (twins := lookalikes(dict.fromkeys(names))):
+            raise InputError(f"{error}. Note that {twins}") from None
+        raise
 
 
 def parse_link(number: int, value: object) -> Link:
@@ -173,9 +207,17 @@ def toml_value(value: object) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(toml_value, value))}]"
     if type(value) is float:
-        return repr(value)
+        return _float_text(value)
     # JSON's strings, integers and booleans are TOML's too, but for a bare DEL.
     return _to_json(value).replace("\x7f", "\\u007f")
+
+
+def _float_text(value: float) -> str:
+    """Exact, with a round rate in bit/s as 155e6 or 10e9, so that nobody has to count zeros."""
+    if 1e6 <= value < 1e15 and value % 1000 == 0:
+        exponent = Decimal(value).adjusted() // 3 * 3
+        return f"{value / 10**exponent:.12g}e{exponent}"
+    return repr(value)
 
 
 def to_toml(scenario: Scenario, *, comment: Iterable[str] = ()) -> str:
