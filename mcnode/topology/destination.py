@@ -9,8 +9,7 @@ from mcnode.model.files import read_bytes, write_atomically
 from mcnode.model.limits import MAX_FILE_BYTES
 from mcnode.model.scenario import Scenario
 from mcnode.model.scenario_file import to_text
-
-_TOPOLOGY_SUFFIXES = (".gml", ".graphml", ".xml", ".csv", ".tsv")
+from mcnode.topology.formats import READERS
 
 
 def check_destination(path: Path, topology: Path | None = None) -> None:
@@ -20,7 +19,7 @@ def check_destination(path: Path, topology: Path | None = None) -> None:
             raise InputError("it is a folder; give --out a file name, such as network.toml")
         if topology and topology.exists() and path.exists() and path.samefile(topology):
             raise InputError("it is the topology being imported; give --out another file")
-        if path.suffix.lower() in _TOPOLOGY_SUFFIXES:
+        if path.suffix.lower() in READERS:
             raise InputError("that is a topology's name; end --out in .toml or .json")
 
 
@@ -35,10 +34,11 @@ def write_scenario(scenario: Scenario, path: Path, comment: Iterable[str]) -> st
                 "back; ask for fewer receivers"
             )
         old = read_bytes(path) if path.is_file() else b""
+    mode = stat.S_IMODE(path.stat().st_mode) if old else 0o666
     if old and old != content:
         # Scenarios get edited by hand, and running the command again must not undo that for good.
         backup = path.with_name(f"{path.name}~")
-        write_atomically(backup, old, mode=stat.S_IMODE(path.stat().st_mode))
+        write_atomically(backup, old, mode=mode)
         done += f", and kept what it held as {printable(str(backup))}"
-    write_atomically(path, content)
+    write_atomically(path, content, mode=mode)
     return f"{done}."

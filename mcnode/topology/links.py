@@ -1,0 +1,107 @@
+"""A network's edges as a scenario's links, with whatever the file leaves out assumed."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from statistics import fmean, median_low
+
+from mcnode.model.errors import InputError, listed
+from mcnode.model.scenario import Ends, Link
+from mcnode.topology.dice import rounded
+from mcnode.topology.network import Edge, Network, counted
+from mcnode.topology.speeds import spoken
+
+_DEFAULT_CAPACITY = 10e9
+_DEFAULT_COST = 10.0
+
+
+@dataclass(frozen=True, slots=True)
+class Links:
+    """`lengths` is empty unless every link has one. A typical link costs `cost` to fill."""
+
+    by_ends: dict[Ends, Link]
+    lengths: dict[Ends, float]
+    typical_capacity: float
+    cost: float
+
+
+def build_links(network: Network, capacity: float | None, notes: list[str]) -> Links:
+    """`capacity` is for the links that have none. Links are sorted, so row order does not count."""
+    bundles = _bundles(network, notes)
+    edges = [edge for bundle in bundles.values() for edge in bundle]
+    assumed = _assumed_capacity(edges, network.in_bits, capacity, notes)
+    capacities = {
+        ends: math.fsum(edge.capacity or assumed for edge in bundle)
+        for ends, bundle in bundles.items()
+    }
+    typical = _median(capacities.values()) or _DEFAULT_CAPACITY
+    widths = {ends: typical if each == math.inf else each for ends, each in capacities.items()}
+    prices = {
+        ends: fmean(given)
+        for ends, bundle in bundles.items()
+        if (given := [edge.price for edge in bundle if edge.price is not None])
+    }
+    cost = rounded(_median(p * widths[ends] for ends, p in prices.items()) or _DEFAULT_COST)
+    if len(prices) < len(bundles):
+        which = "Links without a price get" if prices else "There are no prices, so each link gets"
+        notes.append(f"{which} {cost:g} / its capacity. --market ignores prices.")
+    by_ends = {
+        ends: Link(*ends, price=prices.get(ends, rounded(cost / width)), capacity=capacities[ends])
+        for ends, width in widths.items()
+    }
+    return Links(by_ends, _lengths(bundles), typical, cost)
+
+
+def _median(values: Iterable[float]) -> float | None:
+    """Of those that are neither zero nor unlimited."""
+    ordinary = [value for value in values if 0 < value < math.inf]
+    return median_low(ordinary) if ordinary else None
+
+
+def _bundles(network: Network, notes: list[str]) -> dict[Ends, list[Edge]]:
+    bundles: dict[Ends, list[Edge]] = defaultdict(list)
+    loops = set()
+    for edge in network.edges:
+        if edge.parent == edge.child:
+            loops.add(edge.parent)
+        else:
+            bundles[edge.parent, edge.child].append(edge)
+    if not bundles:
+        raise InputError("it has no links between two nodes; add some, or check the export")
+    if loops:
+        notes.append(f"Left out the links from a node to itself, at {listed(sorted(loops), 4)}.")
+    if parallel := {frozenset(ends) for ends, bundle in bundles.items() if len(bundle) > 1}:
+        notes.append(
+            f"Merged the parallel links between {counted(len(parallel), 'pair')} of nodes, "
+            "and added up their capacities."
+        )
+    return dict(sorted(bundles.items()))
+
+
+def _assumed_capacity(
+    edges: list[Edge], in_bits: bool, chosen: float | None, notes: list[str]
+) -> float:
+    given = [edge.capacity for edge in edges if edge.capacity]
+    median = _median(given)
+    # A file with prices alone has its own unit of rate, which is hardly one bit per second.
+    priced = any(edge.price for edge in edges)
+    assumed = chosen or median or (_DEFAULT_COST if priced else _DEFAULT_CAPACITY)
+    in_bits = in_bits or (median is None and assumed >= 1e6)
+    if len(given) < len(edges):
+        start = "Links without a capacity get" if given else "There are no capacities, so links get"
+        why = "" if chosen else f"{', the median' if median else ''}; --capacity sets another"
+        notes.append(f"{start} {spoken(assumed, in_bits)}{why}.")
+    elif chosen:
+        notes.append("Every link has a capacity, so --capacity is not used.")
+    notes.append("Rates are in bit/s." if in_bits else "Rates are in the unit of the capacities.")
+    return assumed
+
+
+def _lengths(bundles: dict[Ends, list[Edge]]) -> dict[Ends, float]:
+    lengths = {
+        ends: min(given)
+        for ends, bundle in bundles.items()
+        if (given := [edge.length for edge in bundle if edge.length is not None])
+    }
+    return lengths if len(lengths) == len(bundles) else {}

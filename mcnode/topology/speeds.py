@@ -1,0 +1,42 @@
+"""Link speeds in free text, such as the Topology Zoo's labels "< 10 Gbps" and "OC192/STM64"."""
+
+import re
+
+from mcnode.model.document import as_number
+
+_OC_1 = 51_840_000
+_CARRIERS = {"T1": 1.544e6, "DS1": 1.544e6, "E1": 2.048e6, "E3": 34.368e6}
+_CARRIERS |= {"T3": 44.736e6, "DS3": 44.736e6}
+_SPEED = re.compile(
+    r"(?<![\w.,])(?:(?P<times>[1-9]\d?) ?[x*\u00d7] ?)?(?:"
+    r"(?P<number>\d+(?:\.\d+|,\d\d?)?) ?"
+    r"(?:(?P<prefix>[kKmMgGtT])(?:bps|b/s|b|[Bb]it(?:s|/s|ps)?)|(?P<giga>G)(?:E|bE|igE)?)"
+    r"|OC-?(?P<oc>\d{1,3})c?|STM-?(?P<stm>\d{1,3})c?"
+    r"|(?P<carrier>T-?[13]|E-?[13]|DS-?[13])"
+    r")(?!\w)"
+)
+_LONGEST_LABEL = 200
+
+
+def speed_in(label: str) -> float | None:
+    """The highest speed that a label names, in bit/s."""
+    speeds = (int(m["times"] or 1) * _speed(m) for m in _SPEED.finditer(label[:_LONGEST_LABEL]))
+    return max(speeds, default=0.0) or None
+
+
+def _speed(found: re.Match[str]) -> float:
+    if found["carrier"]:
+        return _CARRIERS[found["carrier"].replace("-", "")]
+    if found["number"]:
+        rate = f"{found['number'].replace(',', '.')} {found['prefix'] or found['giga']}bit/s"
+        return as_number("the speed", rate, rate=True)
+    return float(_OC_1 * (int(found["oc"]) if found["oc"] else 3 * int(found["stm"])))
+
+
+def spoken(rate: float, in_bits: bool) -> str:
+    if not in_bits:
+        return f"{rate:g}"
+    for size, prefix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if rate >= size:
+            return f"{rate / size:g} {prefix}bit/s"
+    return f"{rate:g} bit/s"
