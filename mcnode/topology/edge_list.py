@@ -80,7 +80,8 @@ def _rows(text: str, delimiter: str, *, strict: bool = True) -> Iterator[_Row]:
 
 
 def _without_comments(rows: Iterable[_Row], notes: list[str]) -> list[_Row]:
-    kept, comments = [], []
+    kept: list[_Row] = []
+    comments: list[_Row] = []
     for row in rows:
         is_comment = row.cells[0].startswith("#") and not _is_header(row.cells)
         (comments if is_comment else kept).append(row)

@@ -44,7 +44,7 @@ _MOST_GROUPS = 10_000
     "group_count",
     type=click.IntRange(1, _MOST_GROUPS),
     metavar="N",
-    help=f"Draw sources until there are N groups: {DEFAULT_GROUPS} by default, or one per --source.",
+    help=f"Draw sources up to N groups: {DEFAULT_GROUPS} by default, or one per --source.",
 )
 @click.option(
     "--receivers",
