@@ -83,6 +83,37 @@ def random_scenario(seed, most_nodes=12, capacities=False):
     return Scenario(links, {"g": Group("n0", receivers)})
 
 
+def random_network(seed, most_groups=30, most_nodes=60):
+    """A mesh whose capacities span three decades, at a scale from 1e-4 to 1e9, with many groups."""
+    random = Random(seed)
+    scale = 10.0 ** random.uniform(-4, 9)
+    count = random.randint(5, most_nodes)
+    edges = {(random.randrange(n), n) for n in range(1, count)}
+    edges |= {tuple(sorted(random.sample(range(count), 2))) for _ in range(count // 2)}
+    links = [
+        Link(f"n{a}", f"n{b}", capacity=scale * 10 ** random.uniform(-1, 2))
+        for edge in sorted(edges)
+        for a, b in (edge, edge[::-1])
+    ]
+    groups = {}
+    for number in range(random.randint(1, most_groups)):
+        source, *members = random.sample(range(count), random.randint(2, min(count, 11)))
+        receivers = {f"n{node}": random_utility(random, scale) for node in members}
+        groups[f"g{number}"] = Group(f"n{source}", receivers)
+    return Scenario(links, groups)
+
+
+def assert_cleared(scenario, result, tolerance=1e-5):
+    """Optimal at its prices, with no link overloaded and no price on a link with room to spare."""
+    assert_optimal(scenario, result, tolerance)
+    links = (result if isinstance(result, dict) else result.to_dict())["links"]
+    limited = [link for link in links if link["capacity"] is not None]
+    assert all(link["price"] == 0 for link in links if link["capacity"] is None)
+    assert all(link["load"] <= link["capacity"] * (1 + tolerance) for link in limited)
+    wasted = sum(link["price"] * max(link["capacity"] - link["load"], 0) for link in limited)
+    assert wasted <= tolerance * sum(link["price"] * link["load"] for link in limited)
+
+
 def assert_optimal(scenario, result, tolerance=1e-5):
     """The three conditions of optimal splitting, from the reported rates and prices alone."""
     result = result if isinstance(result, dict) else result.to_dict()

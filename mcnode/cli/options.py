@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import click
 
+from mcnode.cli import observe
 from mcnode.model.errors import quoted
 from mcnode.model.limits import DEFAULT_TOLERANCE
 from mcnode.model.messages import METHODS
@@ -103,4 +104,6 @@ overlay = combined(
     click.option(
         "--hold", type=float, metavar="SECONDS", help="The silence after which a node is left out."
     ),
+    observe.options,
+    observe.report_option,
 )

@@ -1,13 +1,13 @@
 """Printing results to standard output, and everything else to standard error."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import click
 
-from mcnode.model.result import Result
+from mcnode.model.result import Result, Round
 from mcnode.report import text
 
 NOT_CONVERGED = 3
@@ -19,6 +19,11 @@ def note(message: str) -> None:
 
 def warn(message: str) -> None:
     note(f"Warning: {message}")
+
+
+def note_round(rounds: Sequence[Round]) -> None:
+    last = rounds[-1]
+    note(f"round {len(rounds)}: worst overload {last.overload:.1e}, waste {last.waste:.1e}")
 
 
 def print_json(data: object) -> None:

@@ -1,9 +1,12 @@
 """What `testbed` and `simulate` both do around a run."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-from mcnode.cli.output import Output, exit_unless_converged, note, warn
+from mcnode.cli.observe import observing
+from mcnode.cli.output import Output, exit_unless_converged, note, note_round, warn
 from mcnode.model.errors import at
 from mcnode.model.limits import MIN_TOLERANCE
 from mcnode.model.result import Result
@@ -16,6 +19,7 @@ from mcnode.testbed.plan import BISECTION_LEVELS, Plan, bisection_levels
 
 def run_and_show(run: Callable[[Scenario, Plan], Result], options: dict[str, Any]) -> None:
     output, path = Output.take(options), options.pop("path")
+    capture, report = options.pop("capture"), options.pop("report")
     faults = Faults(
         loss=options.pop("loss"),
         duplicate=options.pop("duplicate"),
@@ -24,7 +28,7 @@ def run_and_show(run: Callable[[Scenario, Plan], Result], options: dict[str, Any
         jitter_ms=options.pop("jitter"),
     )
     incidents = [Incident(action, *when) for action in ACTIONS for when in options.pop(action)]
-    plan = Plan(faults=faults, incidents=incidents, progress=note, **options)
+    plan = Plan(faults=faults, incidents=incidents, progress=note, on_round=note_round, **options)
     scenario = load(path)
     with at(path):
         plan.check(scenario)
@@ -33,8 +37,10 @@ def run_and_show(run: Callable[[Scenario, Plan], Result], options: dict[str, Any
             f"bisection's cost multiplies with every level, and this tree has {levels}. It may "
             "not finish before --timeout. --method sweep gives the same answer at a fixed cost."
         )
-    result = run(scenario, plan)
-    output.show(result, _against_central(scenario, plan, result))
+    with observing(capture, report, [*scenario.tree_nodes(), *scenario.groups]) as observer:
+        result = run(scenario, replace(plan, tap=observer.tap))
+        output.show(result, _against_central(scenario, plan, result))
+        observer.finish(result, Path(path).name)
     exit_unless_converged(result)
 
 

@@ -160,16 +160,20 @@ def group_fields(group: GroupResult) -> dict[str, Any]:
 
 
 def link_results(
-    links: Iterable[Link], groups: Mapping[str, GroupResult], tolerance: float
+    links: Iterable[Link],
+    groups: Mapping[str, GroupResult],
+    tolerance: float,
+    *,
+    market: bool = False,
 ) -> list[LinkResult]:
-    """Sum the groups' use of each link. A price that a group was charged overrides the link's."""
+    """Sum the groups' use of each link. An unused link keeps its price, unless in a market."""
     uses: dict[Ends, list[TreeLink]] = defaultdict(list)
     for group in groups.values():
         for node, use in group.tree.items():
             uses[use.parent, node].append(use)
     results = []
     for link in links:
-        price, load, low, high = link.price, 0.0, 0.0, 0.0
+        price, load, low, high = 0.0 if market else link.price, 0.0, 0.0, 0.0
         for use in uses.pop(link.ends, ()):
             price = use.price
             load += math.nan if use.rate is None else use.rate

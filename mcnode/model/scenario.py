@@ -93,9 +93,13 @@ class Scenario:
     def link(self, parent: str, child: str) -> Link:
         return self._by_ends[parent, child]
 
+    def tree_links(self) -> set[Ends]:
+        """The links that some group uses."""
+        return {(parent, child) for tree in self.trees.values() for child, parent in tree.items()}
+
     def tree_nodes(self) -> set[str]:
         """The nodes that run a daemon."""
-        return {node for tree in self.trees.values() for ends in tree.items() for node in ends}
+        return {node for ends in self.tree_links() for node in ends}
 
     def _check_tree(self, source: str, tree: Mapping[str, str]) -> None:
         if source in tree:

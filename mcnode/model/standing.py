@@ -9,7 +9,7 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from mcnode.model.messages import EVERYTHING, Purchase, Window
 from mcnode.model.result import GroupResult, ReceiverResult, TreeLink
@@ -40,11 +40,11 @@ class Standing:
     alone: bool = False
     """The Reset was a SPLIT, so `interval` bounds the demand at `charged` from both sides."""
     interval: Window = EVERYTHING
-    sensitivity: float = 0.0
-    """How fast that demand falls as the price rises, where the method can tell."""
     own_bounds: Window | None = None
     """Bounds on what the node's own receiver would take for free. None if it has no receiver."""
     own: Purchase | None = None
+    sensitivity: float = 0.0
+    """How fast that receiver's demand falls as its price rises. Given in `sweep` auctions only."""
     method: str = "sweep"
     tolerance: float = 0.0
     epoch: int = 0
@@ -85,6 +85,10 @@ def _spell_infinity(value: Any) -> Any:
     return "inf" if value == math.inf else value
 
 
+Standings: TypeAlias = Mapping[str, Mapping[str, Standing]]
+"""By group, then by node."""
+
+
 class Roster(NamedTuple):
     """Who belongs to a group, without their utilities."""
 
@@ -96,8 +100,8 @@ def rosters(scenario: Scenario) -> dict[str, Roster]:
     return {name: Roster(g.source, tuple(g.receivers)) for name, g in scenario.groups.items()}
 
 
-def by_group(standings: Mapping[str, Mapping[str, Standing]]) -> dict[str, dict[str, Standing]]:
-    """Turn each node's standings by group into each group's standings by node."""
+def by_group(standings: Mapping[str, Mapping[str, Standing]]) -> Standings:
+    """Regroup each node's standings. A group that nobody reported on is empty."""
     groups: dict[str, dict[str, Standing]] = defaultdict(dict)
     for node, reports in standings.items():
         for group, standing in reports.items():

@@ -19,6 +19,9 @@ def carry_out(request: Message, prices: Prices, members: Collection[Member]) -> 
     try:
         match request.get("do"):
             case "report":
+                if request.get("probe"):
+                    for member in members:
+                        member.probe()
                 only = request.get("sources")
                 groups = {
                     member.group: member.standing().to_dict()

@@ -100,6 +100,12 @@ class Member(Timed):
         if self.uplink is None:
             self.wake()
 
+    def probe(self) -> None:
+        """Greet the silent neighbours now, in case they have just come back."""
+        for link in self.links:
+            if link.state is State.SILENT:
+                link.hello()
+
     def close(self) -> None:
         self._split_due = math.inf
         for link in self.links:
@@ -157,6 +163,7 @@ class Member(Timed):
             if link.counted
         }
         config = self._context.config
+        on_trial = self._tentative and question is not None and question.method is Method.SWEEP
         return Standing(
             children=children,
             reset=self.uplink.reset if self.uplink else None,
@@ -165,9 +172,9 @@ class Member(Timed):
             charged=charged.price if charged else None,
             alone=charged is not None and charged.step is Step.SPLIT,
             interval=self._splitter.interval,
-            sensitivity=self._splitter.sensitivity,
             own_bounds=self._own.bounds if self._own else None,
             own=self._splitter.own,
+            sensitivity=self._splitter.sensitivity if on_trial else 0.0,
             method=(question.method if question else config.method).name.lower(),
             tolerance=question.tolerance if question else config.tolerance,
             epoch=self._epoch,

@@ -19,7 +19,6 @@ class Search(ABC):
         self.answer: Answer | None = None
         self.interval: Window = EVERYTHING
         """The best bounds so far on the demand at the Reset's price."""
-        self.sensitivity = 0.0
 
     @abstractmethod
     def start(self, question: Question) -> None: ...

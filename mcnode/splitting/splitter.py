@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 
-from mcnode.model.messages import EVERYTHING, Answer, Method, Purchase, Question, Step, Window
+from mcnode.model.messages import EVERYTHING, Answer, Method, Purchase, Question, Window
 from mcnode.splitting import receiver
 from mcnode.splitting.bisection import Bisection
 from mcnode.splitting.branch import Branch
@@ -60,7 +60,9 @@ class Splitter:
 
     @property
     def sensitivity(self) -> float:
-        return self._search.sensitivity if self._search else 0.0
+        """Of the node's own receiver, at its service price."""
+        utility, own = self._own and self._own.utility, self.own
+        return receiver.sensitivity(utility, own.price) if utility and own else 0.0
 
     def _start(self, method: type[Search], question: Question, branches: Sequence[Branch]) -> None:
         self.question = question
@@ -114,10 +116,8 @@ class _Leaf(Search):
     def start(self, question: Question) -> None:
         own = self.branches[0]
         self.ask(own, question)
-        assert own.answer is not None and own.utility is not None
+        assert own.answer is not None
         self.answer, self.interval = own.answer, (own.answer.low, own.answer.high)
-        if question.step is Step.SPLIT:
-            self.sensitivity = receiver.sensitivity(own.utility, question.price)
 
     def hear(self, branch: Branch) -> None:
         """Its one answer came at once."""

@@ -70,8 +70,6 @@ class Sweep(Search):
                 return
             cell = min(max(above - 1, 0), CELLS - 1)
             low, high = self.interval = ladder.cell_window(window, cell)
-            drop = total.item(cell) - total.item(cell + 1)
-            self.sensitivity = (high - low) / drop if 0 < drop < math.inf else 0.0
             certain = narrow(low, high, tolerance)
             # Interpolating smooth bids errs by the square of the cell's width, so try that once,
             # early. The receivers' answers show whether it was close enough.

@@ -5,6 +5,7 @@ import secrets
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from random import Random, SystemRandom
 
 from mcnode.model.config import NodeConfig, Timers, node_configs
@@ -12,7 +13,9 @@ from mcnode.model.errors import InputError, quoted
 from mcnode.model.messages import METHODS
 from mcnode.model.result import GroupResult, Result, Stats, all_finite, link_results, welfare
 from mcnode.model.scenario import Scenario
-from mcnode.model.standing import Standing, agreed, assemble, by_group, reach, rosters
+from mcnode.model.standing import Standings, agreed, assemble, by_group, reach, rosters
+from mcnode.node.auction import Auction
+from mcnode.node.inquiry import Inquiry
 from mcnode.node.operator import Operator
 from mcnode.testbed.launcher import Testbed
 from mcnode.testbed.overlay import Overlay
@@ -22,14 +25,12 @@ from mcnode.testbed.simulator import Simulator
 _TICK = 0.1
 _PROGRESS_GAP = 2.0
 
-Standings = Mapping[str, Mapping[str, Standing]]
-
 
 def simulate(scenario: Scenario, plan: Plan) -> Result:
     plan.check(scenario)
     random = Random(plan.seed)
-    configs = _configs(scenario, plan, plan.virtual_timers(), random.randbytes)
     run = _Run(scenario, plan)
+    configs = _configs(scenario, plan, plan.virtual_timers(), random.randbytes)
     return run.conduct(
         Simulator(configs, plan.faults, random, plan.tap, _operator(plan, configs, random))
     )
@@ -92,24 +93,46 @@ class _Run:
         self._overlay = overlay
         while not overlay.connected() and self._in_time(lambda: "daemons are meeting"):
             overlay.run(overlay.now + _TICK)
-        self._before, began, self._zero = overlay.tally(), time.monotonic(), overlay.now
-        overlay.release()
-        standings = self._split()
-        self._seconds, self._elapsed = time.monotonic() - began, overlay.now - self._zero
-        return self._result(standings)
+        self._before = self._after = overlay.tally()
+        self._began, self._zero = time.monotonic(), overlay.now
+        return self._auction(overlay.operator) if overlay.operator else self._split()
 
-    def _split(self) -> Standings | None:
-        """Run to the goal. Returns the standings that showed it, or None if time ran out."""
+    def _split(self) -> Result:
         overlay, signs = self._overlay, self._plan.until == "signs"
+        overlay.release()
         while self._in_time(self._describe):
             next_incident = self._play_script()
             if not self._script and (signs or overlay.sources_settled()):
-                self._after = overlay.tally()
-                standings = by_group(overlay.standings())
+                standings = self._stop_watch()
                 if self._whole(standings) and (self._agreed(standings) or self._decided(standings)):
-                    return standings
+                    sources = {roster.source for roster in self._rosters.values()}
+                    return self._result(standings, reached=sources.isdisjoint(self._killed))
             overlay.run(min(overlay.now + _TICK, next_incident), briefly=signs)
-        return None
+        return self._result(self._stop_watch(), reached=False)
+
+    def _auction(self, operator: Operator) -> Result:
+        scenario, plan, overlay = self._scenario, self._plan, self._overlay
+        nodes, hold = sorted(scenario.tree_nodes()), operator.timers.hold
+        inquiry = Inquiry(scenario.links, self._rosters, nodes, lambda: operator.now, 4 * hold)
+        auction = Auction(
+            inquiry, scenario.tree_links(), plan.tolerance, 1, 8 * hold, plan.on_round
+        )
+        overlay.release()
+        operator.begin(auction.run(), overlay.now)
+        while not operator.finished and self._in_time(self._describe):
+            overlay.run(overlay.now + _TICK)
+        standings, result = self._stop_watch(), auction.result()
+        if not result.auction:
+            return self._result(standings, reached=False)
+        stats = replace(self._stats(result.groups), rounds=len(result.auction))
+        return replace(result, welfare=welfare(scenario, result.groups), stats=stats)
+
+    def _stop_watch(self) -> Standings:
+        """Note the time and the traffic so far, and then gather the nodes' reports."""
+        overlay = self._overlay
+        self._seconds, self._elapsed = time.monotonic() - self._began, overlay.now - self._zero
+        self._after = overlay.tally()
+        return by_group(overlay.standings())
 
     def _play_script(self) -> float:
         """Carry out the incidents that are due, and return the time of the next."""
@@ -153,31 +176,28 @@ class _Run:
             for name, roster in self._rosters.items()
         }
 
-    def _result(self, standings: Standings | None) -> Result:
-        scenario, plan, overlay = self._scenario, self._plan, self._overlay
-        sourceless = any(roster.source in self._killed for roster in self._rosters.values())
-        reached = standings is not None and not sourceless
-        if standings is None:
-            self._after, standings = overlay.tally(), by_group(overlay.standings())
-        groups = self._groups(standings)
-        datagrams, repeats, dead = (a - b for a, b in zip(self._after, self._before, strict=True))
-        stats = Stats(
-            datagrams=datagrams,
-            retransmissions=repeats,
-            tree_links=sum(len(group.tree) for group in groups.values()),
-            processes=overlay.processes,
-            seconds=self._seconds,
-            virtual_seconds=self._elapsed if overlay.virtual else None,
-            declared_dead=dead,
-        )
+    def _result(self, standings: Standings, *, reached: bool) -> Result:
+        scenario, plan, groups = self._scenario, self._plan, self._groups(standings)
         return Result(
             converged=reached and (plan.until == "signs" or all_finite(groups)),
             method=plan.method,
             welfare=welfare(scenario, groups),
             groups=groups,
-            links=link_results(scenario.links, groups, plan.tolerance),
-            stats=stats,
+            links=link_results(scenario.links, groups, plan.tolerance, market=plan.market),
+            stats=self._stats(groups),
             until=plan.until,
+        )
+
+    def _stats(self, groups: Mapping[str, GroupResult]) -> Stats:
+        datagrams, repeats, dead = (a - b for a, b in zip(self._after, self._before, strict=True))
+        return Stats(
+            datagrams=datagrams,
+            retransmissions=repeats,
+            tree_links=sum(len(group.tree) for group in groups.values()),
+            processes=self._overlay.processes,
+            seconds=self._seconds,
+            virtual_seconds=self._elapsed if self._overlay.virtual else None,
+            declared_dead=dead,
         )
 
     def _in_time(self, describe: Callable[[], str]) -> bool:

@@ -110,7 +110,10 @@ class Testbed(Overlay):
 
     def run(self, until: float, *, briefly: bool = False) -> None:
         if self.operator:
+            busy = not self.operator.finished
             until = min(until, self._drive_operator(self.operator))
+            if busy and self.operator.finished:
+                return
         wait = min(until - self.now, _BRIEF) if briefly else until - self.now
         for key, _ in self._selector.select(max(wait, 0.0)):
             key.data()

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
+from mcnode.market.central import OnRound
 from mcnode.model.config import Timers
 from mcnode.model.document import as_choice
 from mcnode.model.errors import InputError, quoted, suggestion
@@ -35,6 +36,7 @@ class Plan:
     seed: int = 0
     tap: Tap | None = None
     progress: Callable[[str], None] | None = None
+    on_round: OnRound | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "method", as_choice("method", self.method, METHODS))

@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 
+from mcnode.market.central import OnRound, clear
 from mcnode.model.limits import check_tolerance
 from mcnode.model.result import Result, Stats, all_finite, link_results, welfare
 from mcnode.model.scenario import Scenario, check_bounded
@@ -11,22 +12,33 @@ from mcnode.splitting.central import Forest
 from mcnode.splitting.central_result import group_results
 
 
-def solve(scenario: Scenario, tolerance: float, *, market: bool = False) -> Result:
+def solve(
+    scenario: Scenario,
+    tolerance: float,
+    *,
+    market: bool = False,
+    on_round: OnRound | None = None,
+) -> Result:
     check_tolerance(tolerance)
     check_bounded(scenario, market=market)
     began = time.perf_counter()
     forest = Forest(scenario)
-    prices = np.array([link.price for link in scenario.links])
-    solution = forest.solve(prices, tolerance / 2)
+    if market:
+        (cleared, _, solution, rounds), prices = clear(scenario, forest, tolerance, on_round)
+    else:
+        prices = np.array([link.price for link in scenario.links])
+        cleared, solution, rounds = True, forest.solve(prices, tolerance / 2), []
     seconds = time.perf_counter() - began
     groups = group_results(scenario, forest, prices, solution, tolerance)
+    tree_links = sum(map(len, scenario.trees.values()))
     return Result(
-        converged=all_finite(groups),
+        converged=cleared and all_finite(groups),
         method="central",
         welfare=welfare(scenario, groups),
         groups=groups,
-        links=link_results(scenario.links, groups, tolerance),
-        stats=Stats(tree_links=sum(map(len, scenario.trees.values())), seconds=seconds),
+        links=link_results(scenario.links, groups, tolerance, market=market),
+        stats=Stats(tree_links=tree_links, rounds=len(rounds) or 1, seconds=seconds),
+        auction=rounds,
     )
 
 

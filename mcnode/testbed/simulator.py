@@ -143,7 +143,7 @@ class Simulator(Overlay):
                     self._queue, (arrival, next(self._order), target, datagram, host.socket)
                 )
         if isinstance(machine, Operator):
-            self._news = machine.finished and machine.outcome is not None
+            self._news = machine.finished
         elif any(isinstance(event, SplitFinished) for event in machine.events()):
             self._news = True
         if machine.deadline < host.alarm:
