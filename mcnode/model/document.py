@@ -15,6 +15,7 @@ from mcnode.model.errors import InputError, printable, quoted, suggestion
 from mcnode.model.files import read_text
 from mcnode.model.limits import MAX_NAME, MAX_NESTING
 
+EMPTY = "it is empty; check that it was saved"
 TOO_DEEP = f"it is nested over {MAX_NESTING} levels deep; flatten it"
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?"
@@ -27,7 +28,7 @@ _DEEP_KEY = re.compile(rf"\.(?:{_KEY}\.){{{MAX_NESTING - 1}}}")
 _LONG_WORD = re.compile(rf"\w{{{MAX_NAME + 1}}}")
 _WHOLE_LONG_WORD = re.compile(rf"\b{_LONG_WORD.pattern}")
 # Closing quotes are optional, so that an unclosed string is scanned once.
-STRING_OR_COMMENT = (
+_STRING_OR_COMMENT = (
     r'''"""(?:[^"\\]++|\\[\s\S]|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?'''
     r"""|'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?|#.*"""
 )
@@ -68,7 +69,7 @@ def read_document(path: Path) -> object:
 
 def parse_document(text: str, *, as_json: bool) -> object:
     if not text or text.isspace():
-        raise InputError("it is empty; check that it was saved")
+        raise InputError(EMPTY)
     _check_cost(text, as_json)
     try:
         if as_json:
@@ -88,7 +89,7 @@ def _check_cost(text: str, as_json: bool) -> None:
     long = any(_LONG_WORD.match(text, start) for start in range(0, len(text), MAX_NAME))
     if not long and (as_json or not _DEEP_KEY.search(text)):
         return
-    syntax = re.sub(STRING_OR_COMMENT, lambda found: '""' + "\n" * found[0].count("\n"), text)
+    syntax = re.sub(_STRING_OR_COMMENT, lambda found: '""' + "\n" * found[0].count("\n"), text)
     too_long = f"a number or key is over {MAX_NAME:,} characters long; shorten it"
     for pattern, problem in ((_DEEP_KEY, TOO_DEEP), (_WHOLE_LONG_WORD, too_long)):
         if found := pattern.search(syntax):

@@ -3,6 +3,7 @@
 import codecs
 import os
 import secrets
+import stat
 from pathlib import Path
 
 from mcnode.model.errors import InputError, McnodeError, printable, quoted
@@ -63,10 +64,15 @@ def read_text(path: Path) -> str:
     return decode_text(read_bytes(path))
 
 
-def write_atomically(path: Path, content: str | bytes, *, mode: int = 0o666) -> None:
-    """Replace a file whole, or leave it as it was. `mode`, less the umask, holds from the start."""
+def write_atomically(path: Path, content: str | bytes, *, mode: int | None = None) -> None:
+    """Replace a file whole, or leave it as it was.
+
+    `mode`, less the umask, holds from the start. Without it, a private file stays private.
+    """
     data = content.encode() if isinstance(content, str) else content
     try:
+        if mode is None:
+            mode = stat.S_IMODE(path.stat().st_mode) if path.exists() else 0o666
         if path.exists() and not path.is_file():
             path.write_bytes(data)  # A pipe or a device cannot be replaced.
         else:

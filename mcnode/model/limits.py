@@ -8,12 +8,21 @@ from mcnode.model.errors import InputError, quoted
 MAX_FILE_BYTES = 256 * 2**20
 MAX_NESTING = 32
 MAX_NODES = 4_000_000
+# A topology's limits are lower, so that the scenario made from it still fits in a file.
+MAX_TOPOLOGY_NODES = 250_000
+MAX_TOPOLOGY_LINKS = 1_000_000
+MAX_COLUMNS = 1000
 MAX_NAME = 1000
 MAX_NUMBER = 1e100  # Sums and products of a few such numbers still fit a float64.
 
 DEFAULT_TOLERANCE = 1e-6
 MIN_TOLERANCE = 1e-12
 MAX_TOLERANCE = 0.1
+
+
+def check_count(count: int, limit: int, things: str) -> None:
+    if count > limit:
+        raise InputError(f"it is over the limit of {limit:,} {things}; use a file with fewer")
 
 
 def check_name(what: str, name: object) -> None:

@@ -5,13 +5,13 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterable
+import unicodedata
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
 from mcnode.model.document import (
-    STRING_OR_COMMENT,
     as_choice,
     as_fields,
     as_list,
@@ -25,7 +25,7 @@ from mcnode.model.document import (
 )
 from mcnode.model.errors import InputError, at, printable, quoted, suggestion
 from mcnode.model.files import bundled, read_text, write_atomically
-from mcnode.model.limits import MAX_NODES
+from mcnode.model.limits import MAX_NODES, check_count
 from mcnode.model.scenario import Group, Host, Link, Scenario
 from mcnode.model.utility import KINDS, Utility
 
@@ -34,10 +34,10 @@ EXAMPLE_PREFIX = "example:"
 _PARAMETERS = {name: dataclasses.fields(kind) for name, kind in KINDS.items()}
 _UTILITY_KEYS = list(dict.fromkeys(f.name for fields in _PARAMETERS.values() for f in fields))
 _BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
-_LINK_END = re.compile(
-    r"""(?:\b|")(?:from|to)"?\s*+[=:]\s*+(?:"((?:[^"\\\n]++|\\.)++)"|'([^'\n]++)'|(\d++))|"""
-    + STRING_OR_COMMENT
-)
+_LINK_ENDS = [
+    re.compile(rf"""{key}"?\s*+[=:]\s*+("(?:[^"\\\n]++|\\.)++"|'[^'\n]++'|\d++)""")
+    for key in ("to", "from")
+]
 _to_json = json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode
 
 
@@ -70,16 +70,33 @@ def _check_node_count(text: str) -> None:
     """Refuse too many nodes in seconds, where parsing them all would take minutes."""
     if 2 * text.count("from") <= MAX_NODES:
         return
-    nodes = set()
-    for end in _LINK_END.finditer(text):
-        if end.lastindex:
-            nodes.add(end[end.lastindex])
-            check_node_count(len(nodes))
+    nodes: set[str] = set()
+    for end in _LINK_ENDS:
+        nodes.update(end.findall(text))
+        check_count(len(nodes), MAX_NODES, "nodes")
 
 
-def check_node_count(count: int) -> None:
-    if count > MAX_NODES:
-        raise InputError(f"it is over the limit of {MAX_NODES:,} nodes; use a smaller network")
+class _Spellings:
+    """An accent can be encoded in two ways that look the same. A node's name is as in `links`."""
+
+    def __init__(self, links: Iterable[Link]) -> None:
+        accented = [node for link in links for node in link.ends if not node.isascii()]
+        self._typed = set(accented)
+        self._composed = {unicodedata.normalize("NFC", node): node for node in accented}
+
+    def node(self, name: str) -> str:
+        if name.isascii() or name in self._typed:
+            return name
+        return self._composed.get(unicodedata.normalize("NFC", name), name)
+
+    def table(self, what: str, value: object) -> Mapping[str, Any]:
+        """A table whose keys are nodes."""
+        entries = {}
+        for name, entry in as_table(what, value).items():
+            if (node := self.node(name)) in entries:
+                raise InputError(f"{what} has {quoted(name)} twice; keep one")
+            entries[node] = entry
+        return entries
 
 
 def parse_scenario(document: object) -> Scenario:
@@ -88,21 +105,23 @@ def parse_scenario(document: object) -> Scenario:
     )
     check_version(fields)
     links = [parse_link(n, link) for n, link in enumerate(as_list("links", fields["links"]), 1)]
-    groups, hosts = {}, {}
+    groups, hosts, spellings = {}, {}, _Spellings(links)
     for name, group in as_table("groups", fields["groups"]).items():
         with at(f"group {quoted(name)}"):
-            groups[name] = _parse_group(group)
-    for name, node in as_table("nodes", fields.get("nodes", {})).items():
+            groups[name] = _parse_group(group, spellings)
+    for name, node in spellings.table("nodes", fields.get("nodes", {})).items():
         with at(f"node {quoted(name)}"):
-            host = as_fields("a node", node, required=("address",), optional=("listen",))
-            hosts[name] = Host(**{key: as_text(key, value) for key, value in host.items()})
+            hosts[name] = _parse_host(node)
     try:
         return Scenario(links, groups, hosts=hosts)
     except InputError as error:
         # A name typed in two ways cuts a path somewhere other than where the fault shows.
         names = [node for link in links for node in link.ends]
-        names += [node for group in groups.values() for node in (group.source, *group.receivers)]
-        if "unreachable" in str(error) and (twins := lookalikes(dict.fromkeys(names))):
+        for group in groups.values():
+            tree = group.tree or {}
+            names += [group.source, *group.receivers, *tree, *tree.values()]
+        is_cut = "unreachable" in str(error) or "not in links" in str(error)
+        if is_cut and (twins := lookalikes(dict.fromkeys(names))):
             raise InputError(f"{error}. Note that {twins}") from None
         raise
 
@@ -123,19 +142,29 @@ def parse_link(number: int, value: object) -> Link:
         raise InputError(f"link {number}{where}: {error}") from None
 
 
-def _parse_group(value: object) -> Group:
+def _parse_host(value: object) -> Host:
+    fields = as_fields("a node", value, required=("address",), optional=("listen",))
+    texts = {key: as_text(key, item).strip() for key, item in fields.items()}
+    for key, text in texts.items():
+        if not text:
+            raise InputError(f'{key} is empty; write a host and port, such as "127.0.0.1:7447"')
+    return Host(**texts)
+
+
+def _parse_group(value: object, spellings: _Spellings) -> Group:
     fields = as_fields("a group", value, required=("source", "receivers"), optional=("tree",))
     receivers = {}
-    for name, receiver in as_table("receivers", fields["receivers"]).items():
+    for name, receiver in spellings.table("receivers", fields["receivers"]).items():
         try:
             receivers[name] = parse_utility(receiver)
         except InputError as error:
             raise InputError(f"receiver {quoted(name)}: {error}") from None
     tree = {
-        child: as_text(f"the parent of {quoted(child)} in tree", parent)
-        for child, parent in as_table("tree", fields.get("tree", {})).items()
+        child: spellings.node(as_text(f"the parent of {quoted(child)} in tree", parent))
+        for child, parent in spellings.table("tree", fields.get("tree", {})).items()
     }
-    return Group(as_text("source", fields["source"]), receivers, tree=tree or None)
+    source = spellings.node(as_text("source", fields["source"]))
+    return Group(source, receivers, tree=tree or None)
 
 
 def parse_utility(value: object) -> Utility:

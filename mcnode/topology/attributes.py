@@ -9,16 +9,20 @@ from mcnode.model.errors import InputError, listed, quoted
 from mcnode.model.limits import check_name, check_number
 from mcnode.topology.headings import Heading, heading
 from mcnode.topology.network import Edge, counted
-from mcnode.topology.speeds import speed_in
+from mcnode.topology.speeds import speed_in, technology_speed
 
 _BLANKS = frozenset(("", "-", "\u2013", "\u2014", "?", "n/a", "#n/a", "na", "nan", "none", "null"))
 # Among speeds with units, a bare number below this is more likely in Mbit/s than in bit/s.
-_SURELY_BITS = 1e6
+SURELY_BITS = 1e6
 
 
 def is_blank(value: object) -> bool:
     """Whether it is one of the ways in which people and exports write "not known"."""
     return str(value).strip().lower() in _BLANKS
+
+
+def has_unit(rate: object) -> bool:
+    return isinstance(rate, str) and rate.rstrip()[-1:].isalpha()
 
 
 class EdgeReader:
@@ -30,7 +34,7 @@ class EdgeReader:
         self._used: dict[str, Counter[str]] = {
             role: Counter() for role in ("capacity", "label", "price", "length")
         }
-        self._unitless = ""
+        self._unitless = self._odd_length = ""
 
     def read(self, place: str, parent: str, child: str, attributes: Mapping[str, object]) -> Edge:
         found: dict[str, tuple[Heading, object]] = {}
@@ -57,22 +61,27 @@ class EdgeReader:
 
     def _capacity(self, place: str, found: dict[str, tuple[Heading, object]]) -> float | None:
         if "capacity" not in found:
-            speed = speed_in(str(found["label"][1])) if "label" in found else None
-            if speed:
-                self.in_bits = True
-                self._used["label"][found["label"][0].text] += 1
-            return speed
+            return self._labelled_speed(*found["label"]) if "label" in found else None
         title, value = found["capacity"]
-        number = as_number(title.text, value, rate=True)
-        if isinstance(value, str) and value.rstrip()[-1].isalpha():
+        named = technology_speed(value) if isinstance(value, str) else None
+        number = named or as_number(title.text, value, rate=True)
+        if named or has_unit(value):
             self.in_bits |= number < math.inf
         elif unit := title.unit or _unit_beside(title, found):
             number = as_number(title.text, f"{value} {unit}", rate=True)
             self.in_bits = True
-        elif 0 < number < _SURELY_BITS and not self._unitless:
+        elif 0 < number < SURELY_BITS and not self._unitless:
             self._unitless = f"{place}: the capacity {quoted(value)}"
         self._used["capacity"][title.text] += 1
         return check_number(title.text, number, unlimited=True)
+
+    def _labelled_speed(self, title: Heading, label: object) -> float | None:
+        # Outside the Topology Zoo's LinkLabel, E1 and E3 are more likely the first and third edge.
+        speed = speed_in(str(label), carriers=title.word == "linklabel")
+        if speed:
+            self.in_bits = True
+            self._used["label"][title.text] += 1
+        return speed
 
     def _price(self, found: dict[str, tuple[Heading, object]]) -> float | None:
         if "price" not in found:
@@ -89,6 +98,7 @@ class EdgeReader:
         try:
             length = check_number(title.text, as_number(title.text, value), zero=True)
         except InputError:
+            self._odd_length = self._odd_length or quoted(value)
             return None
         self._used["length"][title.text] += 1
         return length
@@ -105,6 +115,8 @@ class EdgeReader:
                 some = f"{names.total():,} of " if names.total() < self._links else ""
                 links = counted(self._links, "link")
                 yield f"{wording[role].format(listed(names))} ({some}{links})."
+        if self._odd_length:
+            yield f"Ignored the lengths that are not plain numbers, such as {self._odd_length}."
 
 
 def _unit_beside(title: Heading, found: dict[str, tuple[Heading, object]]) -> str:

@@ -34,11 +34,10 @@ def write_scenario(scenario: Scenario, path: Path, comment: Iterable[str]) -> st
                 "back; ask for fewer receivers"
             )
         old = read_bytes(path) if path.is_file() else b""
-    mode = stat.S_IMODE(path.stat().st_mode) if old else 0o666
     if old and old != content:
         # Scenarios get edited by hand, and running the command again must not undo that for good.
         backup = path.with_name(f"{path.name}~")
-        write_atomically(backup, old, mode=mode)
+        write_atomically(backup, old, mode=stat.S_IMODE(path.stat().st_mode))
         done += f", and kept what it held as {printable(str(backup))}"
-    write_atomically(path, content, mode=mode)
+    write_atomically(path, content)
     return f"{done}."

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from mcnode.model.errors import InputError, at, listed, quoted
 from mcnode.model.files import decode_text
-from mcnode.model.scenario_file import check_node_count
+from mcnode.model.limits import MAX_COLUMNS, MAX_TOPOLOGY_LINKS, check_count
 from mcnode.topology.attributes import EdgeReader, is_blank
 from mcnode.topology.decimals import Decimals
 from mcnode.topology.headings import ROLES, Heading, heading
-from mcnode.topology.network import Edge, Network, counted, tidy
+from mcnode.topology.network import Edge, Network, check_size, counted, tidy
 
 _DELIMITERS = "\t;|,"  # On a tie the comma loses, since it may be a decimal comma.
 _TOP_ROWS = 50
@@ -30,27 +30,29 @@ def read_edge_list(data: bytes) -> Network:
     text = decode_text(data)
     delimiter = max(_DELIMITERS, key=lambda each: _fit(text, each))
     notes: list[str] = []
+    check_count(text.count("\n"), MAX_TOPOLOGY_LINKS, "lines")
     header, rows = _split_header(_without_comments(_rows(text, delimiter), notes), notes)
+    # Files that were joined end to end repeat their header.
+    rows = [row for row in rows if row.cells != header.cells]
     with at(f"line {header.line}"):
+        check_count(len(header.cells), MAX_COLUMNS, "columns")
         titles = [heading(cell) for cell in header.cells]
         columns = _columns(titles, notes)
+    ends = [columns["from"], columns["to"]]
+    nodes = dict.fromkeys(cell for row in rows for cell in _pick(row, ends))
+    check_size(nodes=len(nodes))
     numeric = [columns[role] for role in ("capacity", "price", "length") if role in columns]
     decimals = Decimals((cell for row in rows for cell in _pick(row, numeric)), delimiter)
     reader, edges = EdgeReader(), []
-    nodes: dict[str, None] = {}
     for row in rows:
-        if row.cells == header.cells:
-            continue  # Files that were joined end to end repeat their header.
         with at(f"line {row.line}"):
             cells = _checked_cells(row, titles, columns, delimiter)
             for column in numeric:
                 cells[column] = decimals.plain(cells[column])
-        ends = cells[columns["from"]], cells[columns["to"]]
+        parent, child = (cells[end] for end in ends)
         attributes = {titles[column].text: cells[column] for column in columns.values()}
-        edges.append(reader.read(f"line {row.line}", *ends, attributes))
-        nodes.update(dict.fromkeys(ends))
-        check_node_count(len(nodes))
-    notes += reader.notes()
+        edges.append(reader.read(f"line {row.line}", parent, child, attributes))
+    notes += [*decimals.notes(), *reader.notes()]
     return Network(list(nodes), _both_ways(edges, notes), reader.in_bits, notes)
 
 
@@ -91,7 +93,7 @@ def _without_comments(rows: Iterable[_Row], notes: list[str]) -> list[_Row]:
 
 
 def _is_header(cells: list[str]) -> bool:
-    return {"from", "to"} <= {heading(cell).role for cell in cells}
+    return {"from", "to"} <= {heading(cell).role for cell in cells[:MAX_COLUMNS]}
 
 
 def _fit(text: str, delimiter: str) -> tuple[bool, int]:
@@ -132,13 +134,14 @@ def _split_header(rows: list[_Row], notes: list[str]) -> tuple[_Row, list[_Row]]
 
 def _check_is_link(cells: list[str]) -> None:
     """Refuse a header that was not understood, which would otherwise pass for a link."""
-    titles = [heading(cell) for cell in cells]
+    titles = [heading(cell) for cell in cells[:MAX_COLUMNS]]
     if len(cells) == 3 and _NUMERIC.match(cells[2]):
         return
     for role, other in (("from", "to"), ("to", "from")):
         if any(title.role == other for title in titles):
             _check_spelling(titles, role, cutoff=0.5)
-    if len(cells) > 3 or (len(cells) == 3 and not is_blank(cells[2])):
+    surplus = len(cells) > 3 or (len(cells) == 3 and not is_blank(cells[2]))
+    if surplus or all(title.role for title in titles):
         raise InputError(
             f"there are no columns named from and to among {listed(cells)}; {_NAME_THE_COLUMNS}"
         )

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+from mcnode.model.document import EMPTY
 from mcnode.model.errors import InputError
 from mcnode.model.files import read_bytes
 from mcnode.topology.edge_list import read_edge_list
@@ -39,6 +40,8 @@ def read_network(topology: str) -> Network:
             "give a GraphML, GML or CSV file"
         )
     data = read_bytes(path)
+    if not data or data.isspace():
+        raise InputError(EMPTY)
     return (READERS[path.suffix.lower()] if known else _by_content(data))(data)
 
 

@@ -6,10 +6,9 @@ from mcnode.model.document import TOO_DEEP, line_at
 from mcnode.model.errors import InputError
 from mcnode.model.files import decode_text
 from mcnode.model.limits import MAX_NAME, MAX_NESTING
-from mcnode.model.scenario_file import check_node_count
 from mcnode.topology.extra import require
 from mcnode.topology.graphs import from_networkx
-from mcnode.topology.network import Network
+from mcnode.topology.network import Network, check_size
 
 _TOKEN = re.compile(
     r'(?P<string>"[^"]*+"?)|(?P<comment>#.*)|(?P<close>\])'
@@ -30,10 +29,10 @@ def read_gml(data: bytes) -> Network:
 
 def _prepared(text: str) -> str:
     """The same graph on the same lines, as a multigraph, and within the limits."""
-    depth = nodes = 0
+    depth = nodes = links = 0
 
     def mend(token: re.Match[str]) -> str:
-        nonlocal depth, nodes
+        nonlocal depth, nodes, links
         found, kind = token[0], token.lastgroup
         newlines = "\n" * found.count("\n")
         if kind == "string":
@@ -56,7 +55,8 @@ def _prepared(text: str) -> str:
                 raise InputError(f"line {line_at(text, token.start())}: {TOO_DEEP}")
             block = (token["block"] or "").lower()
             nodes += block == "node"
-            check_node_count(nodes)
+            links += block == "edge"
+            check_size(nodes=nodes, links=links)
             return found.lower() + (" multigraph 1 " if (block, depth) == ("graph", 1) else "")
         return newlines
 

@@ -7,10 +7,9 @@ from mcnode.model.document import TOO_DEEP
 from mcnode.model.errors import InputError, quoted
 from mcnode.model.files import decode_text
 from mcnode.model.limits import MAX_NESTING
-from mcnode.model.scenario_file import check_node_count
 from mcnode.topology.extra import require
 from mcnode.topology.graphs import from_networkx
-from mcnode.topology.network import Network
+from mcnode.topology.network import Network, check_size
 
 # A declaration that reads as ASCII is wrong if it says UTF-16, so any UTF is left to detection.
 _CODE_PAGE = re.compile(rb"""\s*<\?xml[^>]*?encoding\s*=\s*["'](?!(?i:utf))([\w.-]{1,40})["']""")
@@ -87,9 +86,10 @@ class _Survey:
             if node in self._nodes:
                 raise InputError(f"two nodes have the id {quoted(node)}; give each its own")
             self._nodes.add(node)
-            check_node_count(len(self._nodes))
+            check_size(nodes=len(self._nodes))
         elif name == "edge":
             self._links += 1
+            check_size(links=self._links)
             for end in ("source", "target"):
                 node = _needed(attributes, name, end)
                 self._first_use.setdefault(node, self._parser.CurrentLineNumber)

@@ -15,9 +15,9 @@ from mcnode.topology.routes import Routes
 
 
 def import_scenario(
-    topology: str, wishes: Wishes, *, capacity: float | None = None
+    topology: str, wishes: Wishes, *, capacity: str | None = None
 ) -> tuple[Scenario, list[str]]:
-    """`capacity` is for the links that have none. The notes are whole sentences."""
+    """`capacity` is for the links that have none, as typed. The notes are whole sentences."""
     with at(topology):
         network = read_network(topology)
         notes = list(network.notes)

@@ -6,8 +6,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from statistics import fmean, median_low
 
-from mcnode.model.errors import InputError, listed
+from mcnode.model.document import as_number
+from mcnode.model.errors import InputError, listed, quoted
+from mcnode.model.limits import check_number
 from mcnode.model.scenario import Ends, Link
+from mcnode.topology.attributes import SURELY_BITS, has_unit
 from mcnode.topology.dice import rounded
 from mcnode.topology.network import Edge, Network, counted
 from mcnode.topology.speeds import spoken
@@ -26,7 +29,7 @@ class Links:
     cost: float
 
 
-def build_links(network: Network, capacity: float | None, notes: list[str]) -> Links:
+def build_links(network: Network, capacity: str | None, notes: list[str]) -> Links:
     """`capacity` is for the links that have none. Links are sorted, so row order does not count."""
     bundles = _bundles(network, notes)
     edges = [edge for bundle in bundles.values() for edge in bundle]
@@ -80,14 +83,15 @@ def _bundles(network: Network, notes: list[str]) -> dict[Ends, list[Edge]]:
 
 
 def _assumed_capacity(
-    edges: list[Edge], in_bits: bool, chosen: float | None, notes: list[str]
+    edges: list[Edge], in_bits: bool, option: str | None, notes: list[str]
 ) -> float:
     given = [edge.capacity for edge in edges if edge.capacity]
     median = _median(given)
+    chosen = None if option is None else _chosen_capacity(option, median, in_bits)
     # A file with prices alone has its own unit of rate, which is hardly one bit per second.
     priced = any(edge.price for edge in edges)
     assumed = chosen or median or (_DEFAULT_COST if priced else _DEFAULT_CAPACITY)
-    in_bits = in_bits or (median is None and assumed >= 1e6)
+    in_bits = in_bits or (median is None and assumed >= SURELY_BITS)
     if len(given) < len(edges):
         start = "Links without a capacity get" if given else "There are no capacities, so links get"
         why = "" if chosen else f"{', the median' if median else ''}; --capacity sets another"
@@ -96,6 +100,22 @@ def _assumed_capacity(
         notes.append("Every link has a capacity, so --capacity is not used.")
     notes.append("Rates are in bit/s." if in_bits else "Rates are in the unit of the capacities.")
     return assumed
+
+
+def _chosen_capacity(option: str, median: float | None, in_bits: bool) -> float:
+    """A unit on one side only would leave links a million times wider than their neighbours."""
+    rate = check_number("--capacity", as_number("--capacity", option, rate=True))
+    if in_bits and not has_unit(option) and rate < SURELY_BITS:
+        raise InputError(
+            f"--capacity {quoted(option)} has no unit, while the file's capacities have one; "
+            "add its unit, such as Mbit/s"
+        )
+    if has_unit(option) and not in_bits and median and median < SURELY_BITS:
+        raise InputError(
+            f"--capacity {quoted(option)} has a unit, while the file's capacities have none; "
+            "give a bare number on their scale"
+        )
+    return rate
 
 
 def _lengths(bundles: dict[Ends, list[Edge]]) -> dict[Ends, float]:

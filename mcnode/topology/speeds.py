@@ -18,13 +18,23 @@ _SPEED = re.compile(
 _LONGEST_LABEL = 200
 
 
-def speed_in(label: str) -> float | None:
-    """The highest speed that a label names, in bit/s."""
-    speeds = (int(m["times"] or 1) * _speed(m) for m in _SPEED.finditer(label[:_LONGEST_LABEL]))
-    return max(speeds, default=0.0) or None
+def speed_in(label: str, *, carriers: bool = True) -> float | None:
+    """The highest speed that a label names, in bit/s. `carriers` are T1, E3 and their like."""
+    named = _SPEED.finditer(label[:_LONGEST_LABEL])
+    return max((_speed(m) for m in named if carriers or not m["carrier"]), default=0.0) or None
+
+
+def technology_speed(text: str) -> float | None:
+    """The speed of "10GE", "OC-48" or "2x10G", if that is all the text."""
+    found = _SPEED.fullmatch(text)
+    return _speed(found) if found and (found["times"] or not found["prefix"]) else None
 
 
 def _speed(found: re.Match[str]) -> float:
+    return int(found["times"] or 1) * _single_speed(found)
+
+
+def _single_speed(found: re.Match[str]) -> float:
     if found["carrier"]:
         return _CARRIERS[found["carrier"].replace("-", "")]
     if found["number"]:

@@ -5,9 +5,7 @@ from typing import Any
 import click
 
 from mcnode.cli.output import note
-from mcnode.model.document import as_number
 from mcnode.model.errors import printable
-from mcnode.model.limits import check_number
 from mcnode.model.scenario_file import to_toml
 from mcnode.report.columns import counted
 from mcnode.topology.destination import check_destination, write_scenario
@@ -70,10 +68,7 @@ def command(topology: str, out: Path | None, capacity: str | None, **wishes: Any
     """
     if out:
         check_destination(out, Path(topology))
-    rate = None
-    if capacity is not None:
-        rate = check_number("--capacity", as_number("--capacity", capacity, rate=True))
-    scenario, notes = import_scenario(topology, Wishes(**wishes), capacity=rate)
+    scenario, notes = import_scenario(topology, Wishes(**wishes), capacity=capacity)
     nodes = {node for link in scenario.links for node in link.ends}
     summary = (
         f"{counted(len(nodes), 'node')}, {counted(len(scenario.links), 'directed link')}, "
