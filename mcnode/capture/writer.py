@@ -12,7 +12,6 @@ from ipaddress import IPv6Address, ip_address
 from pathlib import Path
 from typing import Self
 
-from mcnode import __version__
 from mcnode.capture.pcapng import (
     BYTE_ORDER_MAGIC,
     DROPPED_COMMENT,
@@ -48,7 +47,7 @@ class CaptureFile:
             ) from None
         self._names: set[str] = set()
         self._size, self._since = 0, 0.0
-        application = _option(Option.APPLICATION, f"mcnode {__version__}".encode())
+        application = _option(Option.APPLICATION, b"mcnode")
         self._blocks = [
             _block(Block.SECTION, struct.pack("<IHHq", BYTE_ORDER_MAGIC, 1, 0, -1), application),
             _block(Block.INTERFACE, struct.pack("<HHI", RAW_IP, 0, 0)),

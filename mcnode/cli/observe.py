@@ -4,13 +4,19 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from mcnode.cli.output import warn
 from mcnode.model.errors import InputError, printable
+from mcnode.model.files import write_atomically
 from mcnode.model.result import Result
-from mcnode.model.trace import Tap
+from mcnode.model.trace import Seen, Tap
+
+if TYPE_CHECKING:
+    from mcnode.capture.analysis import Analysis
+    from mcnode.capture.live import LiveAnalysis
 
 _FILE = click.Path(dir_okay=False, readable=False, path_type=Path)
 
@@ -24,18 +30,33 @@ report_option = click.option(
 
 
 class Observer:
+    """Give `tap` to the run, and then `finish` its result."""
+
     def __init__(self, file: Tap | None, report: Path | None, names: list[str]) -> None:
+        self._file, self._report = file, report
+        self._live: LiveAnalysis | None = None
         self.tap: Tap | None = file
+        if report and names:
+            from mcnode.capture import live
+
+            self._live, self.tap = live.LiveAnalysis(names), self._see
 
     def finish(self, result: Result, title: str) -> None:
         """Write the report, if one was asked for."""
+        if self._report:
+            write_report(self._report, title, result, self._live and self._live.conclude())
+
+    def _see(self, seen: Seen) -> None:
+        for tap in (self._file, self._live):
+            if tap:
+                tap(seen)
 
 
 @contextmanager
 def observing(
     capture: Path | None, report: Path | None, names: Iterable[str]
 ) -> Iterator[Observer]:
-    """`names` are those of the nodes and the groups."""
+    """`names` are those of the nodes and the groups. With none, the report shows no packets."""
     known = list(names) if capture or report else []
     if report:
         check_report_path(report, capture)
@@ -46,6 +67,12 @@ def observing(
 
             file = stack.enter_context(CaptureFile(capture, known, warn))
         yield Observer(file, report, known)
+
+
+def write_report(path: Path, title: str, result: Result, analysis: "Analysis | None") -> None:
+    from mcnode.report.page import page
+
+    write_atomically(path, page(title, result, analysis))
 
 
 def check_report_path(report: Path, capture: Path | None) -> None:

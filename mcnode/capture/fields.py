@@ -1,0 +1,118 @@
+"""A packet as the fields of `decode --json`. protocol/mcnode.lua gives them the same names."""
+
+import math
+from itertools import accumulate
+from typing import Any
+
+from mcnode.capture.names import Names, hexadecimal
+from mcnode.capture.packet import Packet
+from mcnode.model.result import finite
+from mcnode.model.trace import Socket
+from mcnode.wire import layout
+from mcnode.wire.packets import Body, Challenge, DemandInterval, Header, Hello, Piece, Reset
+
+MALFORMED = "Malformed"
+UNKNOWN = "Unknown"
+"""The type of a datagram that was cut before it said."""
+
+_SIZES = {field.name: field.sizeof() for field in layout.HEADER.subcons}
+_ENDS = dict(zip(_SIZES, accumulate(_SIZES.values()), strict=True))
+
+
+def type_of(packet: Packet) -> str:
+    if packet.error:
+        return MALFORMED
+    return packet.header.type.name if packet.header else UNKNOWN
+
+
+def packet_fields(packet: Packet, names: Names) -> dict[str, Any]:
+    seen = packet.seen
+    fields = {
+        "frame": packet.frame,
+        "time": seen.time,
+        "type": type_of(packet),
+        "source": _address(seen.source),
+        "destination": _address(seen.destination),
+        "length": packet.length,
+        "dropped": seen.dropped,
+        "cut": packet.cut,
+        "mac": packet.mac.value,
+    }
+    if packet.header:
+        fields |= _header_fields(packet.header, names, len(seen.data))
+    if packet.body:
+        fields |= _body_fields(packet.body)
+    if packet.error:
+        fields["error"] = packet.error
+    return fields
+
+
+def _address(socket: Socket) -> str:
+    host, port = socket
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def _header_fields(header: Header, names: Names, captured: int) -> dict[str, Any]:
+    # Random 64-bit numbers go as text, because most readers of JSON would round them.
+    fields = {
+        "group": names[header.group] if header.group else None,
+        "sender": names[header.sender],
+        "recipient": names[header.recipient],
+        "group_id": hexadecimal(header.group),
+        "sender_id": hexadecimal(header.sender),
+        "recipient_id": hexadecimal(header.recipient),
+        "incarnation": hexadecimal(header.incarnation),
+        "peer_incarnation": hexadecimal(header.peer_incarnation),
+        "sequence": header.sequence,
+        "number": header.number,
+        "stamp": header.stamp,
+        "echo": header.echo,
+    }
+    if captured >= layout.HEADER_BYTES:
+        return fields
+    return {k: value for k, value in fields.items() if _ENDS[k.removesuffix("_id")] <= captured}
+
+
+def _body_fields(body: Body) -> dict[str, Any]:
+    match body:
+        case Reset(question):
+            return {
+                "method": question.method.name.lower(),
+                "step": question.step.name,
+                "price": question.price,
+                "tolerance": question.tolerance,
+                "window_low": question.window[0],
+                "window_high": finite(question.window[1]),
+                "cell": question.cell,
+                "epoch": body.epoch,
+                "revision": body.revision,
+                "time_limit": body.time_limit,
+                "tentative": body.tentative,
+            }
+        case DemandInterval(answer):
+            fields: dict[str, Any] = {
+                "low": finite(answer.low),
+                "high": finite(answer.high),
+                "final": answer.final,
+                "wants_ack": body.wants_ack,
+            }
+            if answer.own:
+                fields |= {"rate": finite(answer.own.rate), "price": answer.own.price}
+            if answer.bids is not None:
+                fields["bids"] = [None if bid == math.inf else bid for bid in answer.bids.tolist()]
+            return fields
+        case Hello():
+            return {
+                "node_name": body.node_name,
+                "group_name": body.group_name,
+                "from_child": body.from_child,
+                "wants_reply": body.wants_reply,
+                "cut_off": body.cut_off,
+                "revision": body.revision,
+                "auction": hexadecimal(body.auction),
+            }
+        case Challenge(nonce, response):
+            return {"nonce": hexadecimal(nonce), "response": hexadecimal(response)}
+        case Piece(turn, pieces, data):
+            return {"turn": turn, "pieces": pieces, "data": data.decode(errors="backslashreplace")}
+    return {}

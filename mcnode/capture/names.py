@@ -1,0 +1,36 @@
+"""The names behind the ids in packets' headers."""
+
+from collections.abc import Iterable
+
+from mcnode.wire.layout import MAX_NAME_BYTES
+from mcnode.wire.packets import OPERATOR_BIT, Header, Hello, name_id
+
+_LONGEST_CHARACTER = 4
+
+
+def hexadecimal(number: int) -> str:
+    return f"{number:016x}"
+
+
+class Names:
+    def __init__(self, names: Iterable[str] = ()) -> None:
+        self._names = {name_id(name): name for name in names}
+
+    def __getitem__(self, identity: int) -> str:
+        """The name, or while it is unknown the id."""
+        if identity & OPERATOR_BIT:
+            return "operator"
+        return self._names.get(identity) or hexadecimal(identity)
+
+    def learn(self, name: str) -> None:
+        self._names[name_id(name)] = name
+
+    def hear(self, header: Header, hello: Hello) -> None:
+        """A name counts only if it hashes to its id, or is long enough to have been cut."""
+        for identity, name in ((header.sender, hello.node_name), (header.group, hello.group_name)):
+            if identity in self._names:
+                continue
+            if name_id(name) == identity:
+                self._names[identity] = name
+            elif len(name.encode()) > MAX_NAME_BYTES - _LONGEST_CHARACTER:
+                self._names[identity] = f"{name}...{hexadecimal(identity)}"

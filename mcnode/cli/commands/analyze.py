@@ -1,0 +1,48 @@
+from pathlib import Path
+
+import click
+
+from mcnode.capture.analysis import conclude
+from mcnode.capture.follower import Follower
+from mcnode.cli import capture_input, observe
+from mcnode.cli.output import exit_unless_converged, print_json, warn
+from mcnode.model.errors import InputError
+from mcnode.report import findings
+from mcnode.report.columns import counted
+
+
+@click.command("analyze")
+@capture_input.options
+@click.option("--json", "as_json", is_flag=True, help="Print the analysis as JSON.")
+@click.option("--all", "everything", is_flag=True, help="Print every row of a large analysis.")
+@observe.report_option
+def command(
+    path: str, keys: Path | None, as_json: bool, everything: bool, report: Path | None
+) -> None:
+    """Rebuild a split from a capture, and check the protocol's rules.
+
+    CAPTURE is a pcap or pcapng file, gzipped or not, or - for standard input. Exit status 1 means
+    that a rule is broken, and 3 that the capture does not end on a finished split.
+    """
+    if report:
+        observe.check_report_path(report, Path(path))
+    capture, follower = capture_input.open_capture(path, keys), Follower()
+    for packet in capture:
+        follower.feed(packet)
+    for warning in capture.warnings():
+        warn(f"{capture.label}: {warning}")
+    if not capture.packets:
+        raise InputError(
+            f"{capture.label}: there is no mcnode packet in its {counted(capture.frames, 'frame')}; "
+            "check the capture's interface and filter"
+        )
+    analysis = conclude(follower, capture.names)
+    if as_json:
+        print_json(analysis.to_dict())
+    else:
+        click.echo("\n".join(findings.describe(analysis, everything=everything)))
+    if report:
+        observe.write_report(report, Path(capture.label).name, analysis.result, analysis)
+    if analysis.violation_count:
+        raise click.exceptions.Exit(1)
+    exit_unless_converged(analysis.result)

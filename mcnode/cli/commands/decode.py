@@ -1,0 +1,78 @@
+import json
+import sys
+from collections import Counter
+from pathlib import Path
+
+import click
+
+from mcnode.capture.fields import MALFORMED, packet_fields, type_of
+from mcnode.capture.packet import Mac, Packet
+from mcnode.cli import capture_input
+from mcnode.cli.output import note, warn
+from mcnode.report.columns import counted
+from mcnode.report.packets import line
+from mcnode.wire.layout import PacketType
+
+_TYPES = [*PacketType.__members__, MALFORMED]
+
+
+@click.command("decode")
+@capture_input.options
+@click.option("--json", "as_json", is_flag=True, help="Print JSON Lines.")
+@click.option("--node", "nodes", multiple=True, metavar="NAME", help="Only to or from this node.")
+@click.option("--group", "groups", multiple=True, metavar="NAME", help="Only of this group.")
+@click.option(
+    "--type",
+    "types",
+    multiple=True,
+    type=click.Choice(_TYPES, case_sensitive=False),
+    metavar="TYPE",
+    help=f"Only of this type: {', '.join(_TYPES)}.",
+)
+def command(
+    path: str,
+    keys: Path | None,
+    as_json: bool,
+    nodes: tuple[str, ...],
+    groups: tuple[str, ...],
+    types: tuple[str, ...],
+) -> None:
+    """Print a capture's packets, one to a line.
+
+    CAPTURE is a pcap or pcapng file, gzipped or not, or - for standard input. Each filter may be
+    given more than once. Exit status 1 means that a MAC is wrong.
+    """
+    capture = capture_input.open_capture(path, keys)
+    node_ids = capture_input.identities("--node", nodes)
+    group_ids = capture_input.identities("--group", groups)
+
+    def wanted(packet: Packet) -> bool:
+        if types and type_of(packet) not in types:
+            return False
+        if (header := packet.header) is None:
+            return not (nodes or groups)
+        at_node = not nodes or header.sender in node_ids or header.recipient in node_ids
+        return at_node and (not groups or header.group in group_ids)
+
+    live, zero = not Path(path).is_file(), None
+    macs: Counter[Mac] = Counter()
+    for packet in capture:
+        zero = packet.seen.time if zero is None else zero
+        if not wanted(packet):
+            continue
+        macs[packet.mac] += 1
+        if as_json:
+            print(json.dumps(packet_fields(packet, capture.names), allow_nan=False), flush=live)
+        else:
+            print(line(packet, capture.names, zero), flush=live)
+    sys.stdout.flush()
+
+    for warning in capture.warnings():
+        warn(f"{capture.label}: {warning}")
+    shown = f", {macs.total():,} of them shown" if nodes or groups or types else ""
+    others = counted(capture.skipped, "other frame")
+    note(f"{counted(capture.packets, 'mcnode packet')}{shown}; {others} skipped.")
+    if keys:
+        note("MACs: " + ", ".join(f"{macs[verdict]:,} {verdict}" for verdict in Mac) + ".")
+    if macs[Mac.INVALID]:
+        raise click.exceptions.Exit(1)

@@ -1,0 +1,70 @@
+"""A packet in a few words, for a line of `decode` or an arrow of a sequence chart."""
+
+from mcnode.capture.fields import packet_fields
+from mcnode.capture.names import Names
+from mcnode.capture.packet import Mac, Packet
+from mcnode.model.errors import printable
+from mcnode.model.messages import EVERYTHING, Answer, Question, Step
+from mcnode.report.columns import number
+from mcnode.splitting import ladder
+from mcnode.wire.packets import Body, Challenge, DemandInterval, Hello, Piece, Reset
+
+_MOST_DATA = 60
+_MACS = {Mac.VALID: "MAC ok", Mac.INVALID: "BAD MAC", Mac.ABSENT: "no MAC"}
+
+
+def line(packet: Packet, names: Names, zero: float) -> str:
+    """`zero` is the time from which to count."""
+    fields = packet_fields(packet._replace(body=None), names)
+    sender = fields.get("sender", fields["source"])
+    recipient = fields.get("recipient", fields["destination"])
+    words = [fields["type"] + (f" #{fields['number']}" if fields.get("number") else "")]
+    if detail := packet.error or (packet.body and describe(packet.body)):
+        words.append(detail)
+    marks = ["dropped" * packet.seen.dropped, "cut" * packet.cut, _MACS.get(packet.mac)]
+    words += [f"({mark})" for mark in marks if mark]
+    return printable(
+        f"{packet.frame:>6} {packet.seen.time - zero:>11.6f}  {fields.get('group') or '-':<8} "
+        f"{sender:>8} → {recipient:<8} {' '.join(words)}"
+    )
+
+
+def describe(body: Body) -> str:
+    match body:
+        case Reset(question):
+            return f"{asked(question)}, epoch {body.epoch}" + ", tentative" * body.tentative
+        case DemandInterval(answer):
+            return answered(answer) + ", wants an Ack" * body.wants_ack
+        case Hello():
+            flags = ", wants a reply" * body.wants_reply + ", cut off" * body.cut_off
+            side = "child" if body.from_child else "parent"
+            return f"from the {side}, revision {body.revision}{flags}"
+        case Challenge(nonce, response):
+            parts = (("nonce", nonce), ("response", response))
+            return ", ".join(f"{what} {value:016x}" for what, value in parts if value)
+        case Piece(turn, _, data):
+            text = data[:_MOST_DATA].decode(errors="backslashreplace")
+            return f"turn {turn} {text}{'...' * (len(data) > _MOST_DATA)}".rstrip()
+    return ""
+
+
+def asked(question: Question) -> str:
+    text, window = f"{question.step.name} at price {number(question.price)}", question.window
+    if question.step is Step.SHARE:
+        window = ladder.cell_window(window, question.cell)
+    return text if window == EVERYTHING else f"{text} in {span(*window)}"
+
+
+def answered(answer: Answer) -> str:
+    text = span(answer.low, answer.high)
+    if answer.bids is not None:
+        return f"{text}, with bids"
+    if answer.own:
+        text += f", buys {number(answer.own.rate)} at {number(answer.own.price)}"
+    return text + ", final" * answer.final
+
+
+def span(low: float, high: float) -> str:
+    """An interval, with as many digits as it takes to tell its ends apart."""
+    digits = next((n for n in range(5, 18) if number(low, n - 1) != number(high, n - 1)), 6)
+    return f"[{number(low, digits)}, {number(high, digits)}]"

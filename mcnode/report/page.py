@@ -1,0 +1,128 @@
+"""The report: one HTML page with no script, which loads nothing and is bounded in size."""
+
+import heapq
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+from mcnode.capture.analysis import Analysis
+from mcnode.model.errors import listed
+from mcnode.model.result import Result
+from mcnode.report import findings
+from mcnode.report.columns import counted
+from mcnode.report.forest import Forest
+from mcnode.report.market import market_section
+from mcnode.report.markup import Markup, figure, join, remark, table, tag
+from mcnode.report.narrowing import narrowing_section
+from mcnode.report.payers import payers_section
+from mcnode.report.sequence import sequence_section
+from mcnode.report.tree_chart import tree_section
+
+_MOST_GROUPS = 12
+_OPEN_GROUPS = 2
+_MOST_LINKS = 32
+_MOST_VIOLATIONS = 100
+_MOST_RECEIVERS = 10_000
+_HEAD = """<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+"""
+
+
+def page(title: str, result: Result, analysis: Analysis | None = None) -> str:
+    """`analysis` adds what only packets show."""
+    style = Markup(Path(__file__).with_name("page.css").read_text(encoding="utf-8"))
+    head = join([tag("title", f"{title} - mcnode"), tag("style", style)])
+    body = "\n".join(_sections(title, result, analysis))
+    return f"{_HEAD}{head}</head>\n<body>\n{body}\n</body></html>\n"
+
+
+def _sections(title: str, result: Result, analysis: Analysis | None) -> Iterator[Markup]:
+    yield tag("h1", title)
+    yield tag("dl", (tag("div", tag("dt", k), tag("dd", v)) for k, v in _facts(result, analysis)))
+    if analysis:
+        yield from _verdict(analysis)
+    yield from market_section(result)
+    groups = result.groups
+    largest = set(heapq.nlargest(_MOST_GROUPS, groups, key=lambda name: len(groups[name].tree)))
+    if len(largest) < len(groups):
+        yield remark(f"The {len(largest)} largest of {len(groups):,} groups are drawn.")
+    for index, name in enumerate(name for name in groups if name in largest):
+        heading = tag("summary", tag("h2", f"Group {name}"))
+        state = {"open": ""} if index < _OPEN_GROUPS else {}
+        yield tag("details", heading, _group(Forest(name, groups[name]), analysis), **state)
+    if analysis:
+        yield from _traffic(analysis)
+    yield from _receivers(result)
+
+
+def _facts(result: Result, analysis: Analysis | None) -> Iterator[tuple[str, str]]:
+    stats = result.stats
+    done = "converged" if result.until == "rates" else "all signs known"
+    yield "result", done if result.converged else "NOT converged"
+    yield "method", result.method or "?"
+    yield "receivers", f"{sum(len(group.receivers) for group in result.groups.values()):,}"
+    yield "tree links", f"{stats.tree_links:,}"
+    if result.welfare is not None:
+        yield "welfare", figure(result.welfare, 6)
+    if result.auction:
+        yield "rounds", f"{stats.rounds:,}"
+    if analysis:
+        yield "datagrams", f"{stats.datagrams:,}"
+        yield "repeats", f"{stats.retransmissions:,}"
+    if stats.virtual_seconds is None:
+        yield "seconds", figure(stats.seconds, 3)
+    else:
+        yield "virtual seconds", figure(stats.virtual_seconds, 3)
+
+
+def _verdict(analysis: Analysis) -> Iterator[Markup]:
+    yield tag("p", findings.verdict(analysis), class_="bad" if analysis.violations else "good")
+    if shown := analysis.violations[:_MOST_VIOLATIONS]:
+        rows = ([findings.where(each, analysis), each.rule, each.message] for each in shown)
+        yield table(["where", "rule", "what"], rows)
+    if len(shown) < analysis.violation_count:
+        yield remark(f"… and {analysis.violation_count - len(shown):,} more.")
+    yield from map(remark, findings.caveats(analysis))
+
+
+def _group(forest: Forest, analysis: Analysis | None) -> Iterator[Markup]:
+    if forest.group.missing:
+        yield tag("p", f"Missing: {listed(forest.group.missing)}", class_="bad")
+    yield tag("h3", "The tree")
+    yield from tree_section(forest)
+    yield tag("h3", "Who pays for which link")
+    yield from payers_section(forest)
+    if analysis and forest.name in analysis.excerpts:
+        trails = {link.child: link.trail for link in analysis.links if link.group == forest.name}
+        yield tag("h3", "Intervals over time")
+        yield from narrowing_section(forest, trails, analysis.began)
+        yield tag("h3", "Messages")
+        yield from sequence_section(forest, analysis.excerpts[forest.name], analysis)
+
+
+def _traffic(analysis: Analysis) -> Iterator[Markup]:
+    yield tag("h2", "Traffic")
+    links = analysis.links
+    if len(links) > _MOST_LINKS:
+        links = findings.busiest(analysis, _MOST_LINKS // 2)
+        yield remark(f"The {len(links)} links with the most repeats, of {len(analysis.links):,}.")
+    yield table(findings.TRAFFIC_HEADING, map(findings.traffic_row, links), right=range(2, 7))
+
+
+def _receivers(result: Result) -> Iterator[Markup]:
+    count = sum(len(group.receivers) for group in result.groups.values())
+    rows = (
+        [name, node, figure(each.rate, 6), figure(each.price, 6), each.splitting_root or "?"]
+        for name, group in result.groups.items()
+        for node, each in group.receivers.items()
+    )
+    heading = ["group", "receiver", "rate", "service price", "splitting tree"]
+    cut = f"The first {_MOST_RECEIVERS:,} follow; --json gives them all."
+    yield tag(
+        "details",
+        tag("summary", tag("h2", f"Rates and prices of {counted(count, 'receiver')}")),
+        remark(cut) if count > _MOST_RECEIVERS else None,
+        table(heading, islice(rows, _MOST_RECEIVERS), right=(2, 3)),
+    )

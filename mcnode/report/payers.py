@@ -1,0 +1,82 @@
+"""Who pays for which link: a bar for each link, cut into its receivers' shares."""
+
+import heapq
+from collections.abc import Iterator
+
+from mcnode.report.columns import counted
+from mcnode.report.forest import Forest
+from mcnode.report.markup import Markup, clipped, figure, remark, table, tag
+
+_ALL_UP_TO = 32
+_DEAREST = 16
+_MOST_PAYERS = 6
+_LETTERS = 95
+"""That fit a whole bar."""
+
+
+def payers_section(forest: Forest) -> Iterator[Markup]:
+    tree = forest.group.tree
+    shown = priced = [node for node, link in tree.items() if link.price > 0]
+    if not priced:
+        yield remark("No link of this group is known to have a price.")
+        return
+    about = "A bar is a link's price per unit of rate, cut into what each receiver pays of it."
+    if len(priced) > _ALL_UP_TO:
+        shown = heapq.nlargest(_DEAREST, priced, key=lambda node: _earnings(forest, node))
+        about += f" These are the {_DEAREST} that earn most of {len(priced):,} priced links."
+    yield remark(about)
+    rows = (
+        [
+            f"{clipped(tree[node].parent, 26)} → {clipped(node, 26)}",
+            figure(tree[node].price),
+            figure(tree[node].rate),
+            _bar(forest, node),
+        ]
+        for node in shown
+    )
+    yield table(["link", "price", "rate", "paid by"], rows, right=(1, 2))
+
+
+def payers(forest: Forest, node: str) -> dict[str, float]:
+    """Who pays what on the link into a node.
+
+    GroupResult.shares does all links at once, which on a deep tree takes quadratic memory.
+    """
+    tree, receivers = forest.group.tree, forest.group.receivers
+    paid: dict[str, float] = {}
+    stack = [(node, 1.0, tree[node].price)]
+    while stack:
+        below, weight, passed = stack.pop()
+        if not passed > 0:
+            continue
+        weight *= passed / (tree[below].price + (tree[below].share or 0.0))
+        if (receiver := receivers.get(below)) and receiver.price:
+            paid[below] = weight * receiver.price
+        stack += [(c, weight, tree[c].share or 0.0) for c in forest.children.get(below, ())]
+    return paid
+
+
+def _earnings(forest: Forest, node: str) -> float:
+    link = forest.group.tree[node]
+    return link.price * (link.rate or 0.0)
+
+
+def _bar(forest: Forest, node: str) -> Markup:
+    price, paid = forest.group.tree[node].price, payers(forest, node)
+    most = heapq.nlargest(_MOST_PAYERS, paid.items(), key=lambda payer: payer[1])
+    parts = [(name, share, "payer") for name, share in most]
+    rest = price - sum(share for _, share in most)
+    if len(paid) > len(most):
+        others = sum(paid.values()) - (price - rest)
+        parts.append((counted(len(paid) - len(most), "other") + ":", others, "others"))
+        rest -= others
+    if rest > price / 1000:
+        parts.append(("not known:", rest, "others"))
+    pieces = []
+    for name, share, kind in parts:
+        fraction, amount = min(share / price, 1.0), figure(share, 3)
+        room = int(fraction * _LETTERS) - len(amount) - 2
+        label = f"{clipped(name, room)} {amount}" if room >= min(len(name), 5) else None
+        style = f"width:{fraction:.2%}"
+        pieces.append(tag("span", label, class_=kind, style=style, title=f"{name} {share:.6g}"))
+    return tag("div", pieces, class_="bar", style=f"--tree:{forest.colour(node)}")

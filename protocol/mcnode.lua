@@ -1,0 +1,277 @@
+-- Wireshark dissector for mcnode, protocol version 1. It knows the protocol on any UDP port.
+--
+--   wireshark -X lua_script:mcnode.lua run.pcapng
+--
+-- To keep it, copy it to the folder that Help > About > Folders gives for personal Lua plugins.
+-- Fields are named as in `mcnode decode --json`, behind "mcnode.".
+
+local mcnode = Proto("mcnode", "mcnode multicast price splitting")
+
+local MAGIC = "MCND"
+local VERSION = 1
+local MAC_BYTES = 16
+local BID_BYTES = 8
+
+local TYPES = {
+    [1] = "Reset", [2] = "DemandInterval", [3] = "Working", [4] = "Ack",
+    [5] = "Hello", [6] = "Challenge", [7] = "Request", [8] = "Reply",
+}
+local METHODS = { [1] = "sweep", [2] = "bisection" }
+local STEPS = { [1] = "SPLIT", [2] = "BID", [3] = "SHARE" }
+
+local f = {}
+
+local function declare(kind, name, label, ...)
+    f[name] = ProtoField[kind]("mcnode." .. name, label, ...)
+end
+
+declare("string", "magic", "Magic")
+declare("uint8", "version", "Version")
+declare("uint8", "type", "Type", base.DEC, TYPES)
+declare("uint16", "header_flags", "Header flags", base.HEX)
+declare("bool", "authenticated", "Authenticated", 16, nil, 1)
+declare("uint64", "group_id", "Group id", base.HEX)
+declare("uint64", "sender_id", "Sender id", base.HEX)
+declare("uint64", "recipient_id", "Recipient id", base.HEX)
+declare("string", "group", "Group")
+declare("string", "sender", "Sender")
+declare("string", "recipient", "Recipient")
+declare("uint64", "incarnation", "Incarnation", base.HEX)
+declare("uint64", "peer_incarnation", "Peer's incarnation", base.HEX)
+declare("uint64", "sequence", "Sequence")
+declare("uint64", "number", "Number of the Reset or Request")
+declare("uint32", "stamp", "Stamp (microseconds)")
+declare("uint32", "echo", "Echo (microseconds)")
+declare("uint8", "flags", "Flags", base.HEX)
+declare("bool", "tentative", "Tentative", 8, nil, 1)
+declare("uint8", "method", "Method", base.DEC, METHODS)
+declare("uint8", "step", "Step", base.DEC, STEPS)
+declare("uint8", "cell", "Cell")
+declare("uint32", "epoch", "Epoch")
+declare("uint64", "revision", "Revision")
+declare("double", "price", "Price")
+declare("double", "tolerance", "Tolerance")
+declare("double", "window_low", "Window, low end")
+declare("double", "window_high", "Window, high end")
+declare("double", "time_limit", "Time limit (seconds)")
+declare("bool", "final", "Final", 8, nil, 1)
+declare("bool", "wants_ack", "Wants an Ack", 8, nil, 2)
+declare("bool", "receiver", "Has a receiver's rate and price", 8, nil, 4)
+declare("uint8", "bid_count", "Number of bids")
+declare("double", "low", "Demand, at least")
+declare("double", "high", "Demand, at most")
+declare("double", "rate", "Rate")
+declare("double", "bids", "Bid")
+declare("bool", "from_child", "From the child", 8, nil, 1)
+declare("bool", "wants_reply", "Wants a reply", 8, nil, 2)
+declare("bool", "cut_off", "Cut off", 8, nil, 4)
+declare("uint64", "auction", "Auction", base.HEX)
+declare("uint16", "node_length", "Length of the node's name")
+declare("uint16", "group_length", "Length of the group's name")
+declare("string", "node_name", "Node's name")
+declare("string", "group_name", "Group's name")
+declare("uint64", "nonce", "Nonce", base.HEX)
+declare("uint64", "response", "Response", base.HEX)
+declare("uint32", "turn", "Turn")
+declare("uint32", "pieces", "Pieces")
+declare("uint16", "data_length", "Length of the piece")
+declare("string", "data", "Piece")
+declare("bytes", "hmac", "MAC")
+mcnode.fields = f
+
+local malformed = ProtoExpert.new(
+    "mcnode.malformed", "Malformed mcnode packet", expert.group.MALFORMED, expert.severity.ERROR)
+local cut = ProtoExpert.new(
+    "mcnode.cut", "Cut short by the capture", expert.group.UNDECODED, expert.severity.NOTE)
+mcnode.experts = { malformed, cut }
+
+-- Each entry is a field and its size: a number of bytes, or the earlier field that counts it.
+local HEADER = {
+    { "magic", 4 }, { "version", 1 }, { "type", 1 },
+    { "header_flags", 2, bits = { "authenticated" } },
+    { "group_id", 8 }, { "sender_id", 8 }, { "recipient_id", 8 },
+    { "incarnation", 8 }, { "peer_incarnation", 8 }, { "sequence", 8 }, { "number", 8 },
+    { "stamp", 4 }, { "echo", 4 },
+}
+local PIECE = { { "turn", 4 }, { "pieces", 4 }, { "data_length", 2 }, { "data", "data_length" } }
+local BODIES = {
+    Reset = {
+        { "flags", 1, bits = { "tentative" } },
+        { "method", 1 }, { "step", 1 }, { "cell", 1 }, { "epoch", 4 }, { "revision", 8 },
+        { "price", 8 }, { "tolerance", 8 }, { "window_low", 8 }, { "window_high", 8 },
+        { "time_limit", 8 },
+    },
+    DemandInterval = {
+        { "flags", 1, bits = { "final", "wants_ack", "receiver" } },
+        { "bid_count", 1 }, { "low", 8 }, { "high", 8 },
+        { "rate", 8, needs_flag = 4 }, { "price", 8, needs_flag = 4 },
+        { "bids", "bid_count", each = BID_BYTES },
+    },
+    Working = {},
+    Ack = {},
+    Hello = {
+        { "flags", 1, bits = { "from_child", "wants_reply", "cut_off" } },
+        { "revision", 8 }, { "auction", 8 }, { "node_length", 2 }, { "group_length", 2 },
+        { "node_name", "node_length" }, { "group_name", "group_length" },
+    },
+    Challenge = { { "nonce", 8 }, { "response", 8 } },
+    Request = PIECE,
+    Reply = PIECE,
+}
+
+-- Names by id, as Hellos have given them so far.
+local names = {}
+
+-- Arithmetic, because Lua 5.2 and 5.4 have no bit operations in common.
+local function has(flags, flag)
+    return math.floor(flags:uint() / flag) % 2 == 1
+end
+
+local function add(tree, entry, range, got)
+    local field = f[entry[1]]
+    if entry.each then
+        local list = tree:add(range, "Bids, from the lowest rung up")
+        for at = 0, range:len() - entry.each, entry.each do
+            list:add(field, range:range(at, entry.each))
+        end
+    elseif type(entry[2]) == "string" then
+        tree:add_packet_field(field, range, ENC_UTF_8)
+    elseif not entry.needs_flag or has(got.flags, entry.needs_flag) then
+        local item = tree:add(field, range)
+        for _, name in ipairs(entry.bits or {}) do
+            item:add(f[name], range)
+        end
+    end
+end
+
+-- Adds a layout's fields, and files their ranges in `got`. Returns the offset after the last, or
+-- after the first that does not fit below `limit`, and whether they all did.
+local function walk(layout, tvb, tree, at, limit, got)
+    for _, entry in ipairs(layout) do
+        local size = entry[2]
+        if type(size) == "string" then
+            size = got[size]:uint() * (entry.each or 1)
+        end
+        if at + size > limit then
+            return at + size, false
+        end
+        if size > 0 then
+            got[entry[1]] = tvb(at, size)
+            add(tree, entry, got[entry[1]], got)
+        end
+        at = at + size
+    end
+    return at, true
+end
+
+local function hex(range)
+    return range:bytes():tohex():lower()
+end
+
+local function learn(id, name)
+    if name then
+        names[hex(id)] = name:string(ENC_UTF_8)
+    end
+end
+
+local function add_name(tree, role, got)
+    local id = got[role .. "_id"]
+    local name = id:range(0, 1):uint() >= 128 and "operator" or names[hex(id)]
+    if name then
+        tree:add(f[role], id, name):set_generated()
+    end
+    return name or hex(id)
+end
+
+local function summary(kind, got)
+    if kind == "Reset" then
+        return string.format(" %s at price %g", STEPS[got.step:uint()] or "?", got.price:float())
+    elseif kind == "DemandInterval" then
+        local state = got.bids and ", with bids" or has(got.flags, 1) and ", final" or ""
+        return string.format(" [%.9g, %.9g]%s", got.low:float(), got.high:float(), state)
+    end
+    return ""
+end
+
+local function complain(tree, pinfo, problem, text)
+    tree:add_proto_expert_info(problem, text)
+    pinfo.cols.info:append(" [" .. text .. "]")
+end
+
+local function dissect(tvb, pinfo, tree)
+    local captured, length, got = tvb:len(), tvb:reported_len(), {}
+    local at, whole = walk(HEADER, tvb, tree, 0, captured, got)
+    if got.version and got.version:uint() ~= VERSION then
+        return complain(tree, pinfo, malformed, "Unknown protocol version")
+    elseif at > length then
+        return complain(tree, pinfo, malformed, "Too short for a header")
+    elseif not whole then
+        return complain(tree, pinfo, cut, "Cut short by the capture")
+    end
+    local kind = TYPES[got.type:uint()]
+    if not kind then
+        return complain(tree, pinfo, malformed, "Unknown packet type")
+    end
+
+    local body_end = length - (has(got.header_flags, 1) and MAC_BYTES or 0)
+    at, whole = walk(BODIES[kind], tvb, tree, at, math.min(captured, body_end), got)
+    learn(got.sender_id, got.node_name)
+    learn(got.group_id, got.group_name)
+    add_name(tree, "group", got)
+    local sender, recipient = add_name(tree, "sender", got), add_name(tree, "recipient", got)
+    local number = tostring(got.number:uint64())
+    local text = kind .. (number ~= "0" and " #" .. number or "")
+    text = text .. (whole and summary(kind, got) or "")
+    tree:append_text(", " .. text)
+    pinfo.cols.info:set(sender .. " > " .. recipient .. " " .. text)
+
+    if at > body_end or (whole and at < body_end) then
+        complain(tree, pinfo, malformed, "The wrong length for its type")
+    elseif captured < length then
+        complain(tree, pinfo, cut, "Cut short by the capture")
+    elseif body_end < length then
+        tree:add(f.hmac, tvb(body_end, MAC_BYTES))
+    end
+end
+
+local function recognise(tvb, pinfo, root)
+    if tvb:len() < #MAGIC or tvb:raw(0, #MAGIC) ~= MAGIC then
+        return false
+    end
+    pinfo.cols.protocol:set("MCNODE")
+    pinfo.cols.info:set("mcnode")
+    dissect(tvb, pinfo, root:add(mcnode, tvb()))
+    return true
+end
+
+mcnode:register_heuristic("udp", recognise)
+
+-- A heuristic never sees a port that another dissector owns, and a testbed's free ports can be
+-- among those. So this one stands in front of the owners, and hands on whatever is not its own.
+local owners = {}
+local usher = Proto("mcnode_port", "mcnode on another protocol's port")
+
+function usher.dissector(tvb, pinfo, root)
+    if recognise(tvb, pinfo, root) then
+        return tvb:len()
+    end
+    local owner = owners[pinfo.match_uint]
+    if not owner then
+        return 0
+    end
+    -- An owner that fails has already marked its packet as malformed.
+    local returned, taken = pcall(owner.call, owner, tvb, pinfo, root)
+    return returned and taken or tvb:len()
+end
+
+function mcnode.init()
+    names = {}
+    local ports, own = DissectorTable.get("udp.port"), tostring(usher.dissector)
+    for port = 1, 65535 do
+        local owner = ports:get_dissector(port)
+        if owner and tostring(owner) ~= own then
+            owners[port] = owner
+            ports:add(port, usher)
+        end
+    end
+end
