@@ -118,7 +118,7 @@ class Audit:
                     yield each.violation
 
     def _nothing_missed(self, suspicion: _Suspicion, life: Life, *, gappy: bool) -> bool:
-        """Whether no Reset can lie before the junction's first in the capture, or after its last."""
+        """Whether no Reset can lie before the junction's first seen, or after its last."""
         if not life.seen_from_start:
             watched = suspicion.uplink.child_hellos >= _KEEP_ALIVES
             if gappy or not watched or len(suspicion.children) != suspicion.known:

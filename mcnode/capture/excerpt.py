@@ -5,7 +5,7 @@ from collections import deque
 from mcnode.capture.packet import Packet
 from mcnode.wire.layout import PacketType
 
-MOST_NODES = 9
+_MOST_NODES = 10
 _FIRST = 80
 _LAST = 30
 
@@ -21,7 +21,7 @@ class Excerpt:
 
     def add(self, packet: Packet, parent: int, child: int) -> None:
         assert packet.header is not None
-        if packet.header.type is PacketType.Reset and len(self.parents) < MOST_NODES:
+        if packet.header.type is PacketType.Reset and len(self.parents) < _MOST_NODES:
             if not self.parents:
                 self.parents[parent] = None
             if parent in self.parents:

@@ -128,9 +128,8 @@ class LinkRecord:
 
     def greet(self, header: Header, hello: Hello) -> None:
         before = self._hello_up if hello.from_child else self._hello_down
-        if before and before.incarnation == header.incarnation:
-            if header.sequence < before.sequence:
-                return
+        if not _follows(header, before):
+            return
         if hello.from_child:
             self._hello_up, self._deaf, self.revision = header, hello.cut_off, hello.revision
             self.child_hellos += 1
@@ -154,26 +153,27 @@ class LinkRecord:
             self.first_number, self.forgotten = number, 0
         elif number < before.header.number:
             self._file(exchange)
+            if before.basis.same(exchange.basis):
+                self._note_price(exchange.question)
             return
         self._file(exchange)
         self.standing, question = exchange, exchange.question
         self.revision = exchange.reset.revision
         if before is None or not before.basis.same(exchange.basis):
-            self.price, self.bounds, self.trail = None, EVERYTHING, [(time, EVERYTHING)]
+            self.bounds, self.trail = EVERYTHING, [(time, EVERYTHING)]
+            # Within an epoch, a basis may only seem to change, as a merged capture catches up.
+            if before is None or before.basis[:2] != exchange.basis[:2]:
+                self.price = None
         elif before.question.price != question.price:
             self.relayed = True
         self.relayed |= question.step is not Step.SPLIT
-        if question.step is Step.BID:
-            self.price = question.price
-        elif question.method is Method.BISECTION:
-            # A junction starts every search by asking at its links' prices alone.
-            self.price = question.price if self.price is None else min(self.price, question.price)
+        self._note_price(question)
 
     def learn(self, exchange: Exchange, answer: Answer, time: float) -> None:
         if exchange is not self.standing:
             return
         question = exchange.question
-        self._refused &= not self._after_hello(exchange.header)
+        self._refused &= not _follows(exchange.header, self._hello_down)
         if answer.final and question.step is not Step.BID:
             self.receiver = answer.own is not None
         surcharged = question.method is Method.BISECTION and question.price != self.price
@@ -192,17 +192,22 @@ class LinkRecord:
                 del self.trail[1::2]
             self.trail.append((time, narrower))
 
-    def _after_hello(self, header: Header) -> bool:
-        hello = self._hello_down
-        return (
-            not hello or hello.incarnation != header.incarnation or hello.sequence < header.sequence
-        )
+    def _note_price(self, question: Question) -> None:
+        if question.step is Step.BID:
+            self.price = question.price
+        elif question.method is Method.BISECTION:
+            # A junction starts every search by asking at its links' prices alone.
+            self.price = question.price if self.price is None else min(self.price, question.price)
 
     def _file(self, exchange: Exchange) -> None:
         self.exchanges[exchange.header.number] = exchange
         if len(self.exchanges) > _KEPT_EXCHANGES:
             self.forgotten = min(self.exchanges)
             del self.exchanges[self.forgotten]
+
+
+def _follows(header: Header, other: Header | None) -> bool:
+    return not other or other.incarnation != header.incarnation or other.sequence < header.sequence
 
 
 def later(stamp: int, other: int) -> bool:

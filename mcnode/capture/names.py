@@ -1,6 +1,6 @@
 """The names behind the ids in packets' headers."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from mcnode.wire.layout import MAX_NAME_BYTES
 from mcnode.wire.packets import OPERATOR_BIT, Header, Hello, name_id
@@ -21,6 +21,9 @@ class Names:
         if identity & OPERATOR_BIT:
             return "operator"
         return self._names.get(identity) or hexadecimal(identity)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names.values())
 
     def learn(self, name: str) -> None:
         self._names[name_id(name)] = name

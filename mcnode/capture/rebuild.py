@@ -1,7 +1,7 @@
 """One group's tree, rates and prices, from the Resets and answers that stood last."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 from mcnode.capture import rules
@@ -10,10 +10,13 @@ from mcnode.capture.link import Basis, Exchange, LinkRecord
 from mcnode.capture.names import Names
 from mcnode.capture.sessions import Life
 from mcnode.model.limits import DEFAULT_TOLERANCE
-from mcnode.model.messages import Method, Step, Window
+from mcnode.model.messages import Method, Purchase, Step, Window
 from mcnode.model.result import GroupResult, ReceiverResult, TreeLink
 from mcnode.model.standing import ChildStanding, Roster, Standing, agreed, assemble
 from mcnode.splitting import ladder
+
+_UNSEEN = "\ud800"
+"""Marks a stand-in for a subtree. No name can hold it, as it is not valid Unicode."""
 
 
 class Rebuilt:
@@ -25,19 +28,23 @@ class Rebuilt:
         self._record, self._lives, self._names = record, lives, names
         self._sees_leaves = sees_leaves
         self.roots = [node for node in record.links if node not in record.uplinks]
-        self.open_ends = [*filter(self._has_parent, self.roots), *self._hidden_junctions()]
+        hidden = filter(self._hides_children, record.uplinks)
+        self.open_ends = [*filter(self._has_parent, self.roots), *hidden]
         """The nodes that have neighbours whom the capture does not show."""
         nodes = [*self.roots, *record.uplinks]
         standings = {names[node]: self._standing(node) for node in nodes}
+        for node in record.uplinks:
+            if node not in record.links and not self._is_leaf(node):
+                self._stand_in(node, standings)
         self.settled = bool(self.roots) and all(agreed(names[r], standings) for r in self.roots)
         parts = [
             assemble(Roster(names[root], ()), standings, self._tolerance(root))
             for root in self.roots
         ]
-        receivers = {name: each for part in parts for name, each in part.receivers.items()}
+        receivers = {n: r for part in parts for n, r in part.receivers.items() if n[0] != _UNSEEN}
         members = (names[node] for node, link in record.uplinks.items() if self._buys(link))
         missing = [name for name in members if name not in receivers]
-        tree = {name: link for part in parts for name, link in part.tree.items()}
+        tree = {n: link for part in parts for n, link in part.tree.items() if n[0] != _UNSEEN}
         if any(map(self._has_parent, self.roots)):
             receivers = {name: _unrooted(each, tree) for name, each in receivers.items()}
         self.result = GroupResult(names[nodes[0]], receivers, missing, tree)
@@ -45,13 +52,28 @@ class Rebuilt:
     def _has_parent(self, root: int) -> bool:
         return any(link.relayed for link in self._record.links[root].values())
 
-    def _hidden_junctions(self) -> Iterator[int]:
-        for node, link in self._record.uplinks.items():
-            exchange = link.standing
-            if node not in self._record.links and exchange and (answer := exchange.outcome):
-                own = answer.own
-                if own is None or own.price < exchange.question.price or own.rate < answer.low:
-                    yield node
+    def _hides_children(self, node: int) -> bool:
+        """Whether a node with no child in the capture has answered for more than itself."""
+        exchange = self._record.uplinks[node].standing
+        if node in self._record.links or exchange is None or (answer := exchange.outcome) is None:
+            return False
+        own = answer.own
+        return own is None or own.price < exchange.question.price or own.rate < answer.low
+
+    def _is_leaf(self, node: int) -> bool:
+        childless = node not in self._record.links and not self._hides_children(node)
+        return childless and self._buys(self._record.uplinks[node])
+
+    def _stand_in(self, node: int, standings: dict[str, Standing]) -> None:
+        """Put one receiver in place of an unseen subtree, so that the links above have a rate."""
+        name, exchange = self._names[node], self._in_force(self._record.uplinks[node])
+        answer, anything = exchange and exchange.outcome, (math.inf, math.inf)
+        own = Purchase(answer.high, 0.0) if answer else None
+        below = {_UNSEEN + name: ChildStanding(0.0, anything)}
+        standings[name] = replace(standings[name], children=below)
+        standings[_UNSEEN + name] = Standing(
+            children={}, settled=True, own_bounds=anything, own=own
+        )
 
     def _buys(self, link: LinkRecord) -> bool:
         if link.receiver is None:
@@ -94,8 +116,7 @@ class Rebuilt:
         own, own_bounds = answer.own if answer else None, None
         if uplink and self._buys(uplink):
             # What it would take for free is at least what it takes at its price.
-            leaf = node not in self._record.links and node not in self.open_ends
-            least = math.inf if leaf else own.rate if own else 0.0
+            least = math.inf if self._is_leaf(node) else own.rate if own else 0.0
             own_bounds = least, least if own and own.price == 0 else math.inf
         charged = exchange and exchange.question.step is not Step.BID
         return Standing(

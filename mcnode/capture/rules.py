@@ -73,9 +73,10 @@ def charges(links: Iterable[LinkRecord], basis: Basis, answer: Answer | None) ->
             price = question.price  # Only a junction that buys nothing adds a share to a SPLIT.
         found.append(Charge(link, exchange, price, firm))
     firm_ones = [charge for charge in found if charge.firm]
-    if len(firm_ones) == 1 and answer and not answer.own:
-        if (lone := firm_ones[0]).exchange.question.method is Method.BISECTION:
-            found[found.index(lone)] = lone._replace(price=None)  # A relay never asks without it.
+    relay = len(firm_ones) == 1 and answer and not answer.own
+    if relay and firm_ones[0].exchange.question.method is Method.BISECTION:
+        # It adds its own price to every Reset, so none shows its link's alone.
+        return [charge._replace(price=None) for charge in found]
     return found
 
 

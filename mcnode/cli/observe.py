@@ -44,7 +44,9 @@ class Observer:
     def finish(self, result: Result, title: str) -> None:
         """Write the report, if one was asked for."""
         if self._report:
-            write_report(self._report, title, result, self._live and self._live.conclude())
+            analysis = self._live.conclude() if self._live else None
+            seen = analysis if analysis and analysis.packets else None
+            write_report(self._report, title, result, seen)
 
     def _see(self, seen: Seen) -> None:
         for tap in (self._file, self._live):
@@ -56,7 +58,7 @@ class Observer:
 def observing(
     capture: Path | None, report: Path | None, names: Iterable[str]
 ) -> Iterator[Observer]:
-    """`names` are those of the nodes and the groups. With none, the report shows no packets."""
+    """`names` are those of the nodes and the groups, or none where there are no packets."""
     known = list(names) if capture or report else []
     if report:
         check_report_path(report, capture)

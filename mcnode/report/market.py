@@ -16,6 +16,7 @@ _SIGNS = {1: "over", 0: "full", -1: "under", None: "undecided"}
 
 def market_section(result: Result) -> Iterator[Markup]:
     limited = [link for link in result.links if link.capacity < math.inf]
+    total = f"{counted(len(limited), 'link')} with a capacity"
     if result.auction:
         yield tag("h2", "The market")
         yield tag("h3", "Convergence by round")
@@ -26,12 +27,12 @@ def market_section(result: Result) -> Iterator[Markup]:
         yield _convergence(result.auction)
         shown = sorted((link for link in limited if link.price > 0), key=lambda link: -link.price)
         yield tag("h3", "Bottlenecks")
-        about = f"Of {counted(len(limited), 'link')} with a capacity, a price is on {len(shown):,}."
+        about = f"Priced, dearest first: {len(shown):,} of {total}."
     elif limited:
         shown = sorted(limited, key=lambda link: -(link.load or 0.0) / link.capacity)
         yield tag("h2", "Load against capacity")
         over = sum(link.excess_sign == 1 for link in limited)
-        about = f"Of {counted(len(limited), 'link')} with a capacity, load exceeds it on {over:,}."
+        about = f"Overloaded: {over:,} of {total}."
     else:
         return
     yield remark(about, f" The first {_MOST_LINKS} follow." * (len(shown) > _MOST_LINKS))

@@ -68,15 +68,15 @@ def _bar(forest: Forest, node: str) -> Markup:
     rest = price - sum(share for _, share in most)
     if len(paid) > len(most):
         others = sum(paid.values()) - (price - rest)
-        parts.append((counted(len(paid) - len(most), "other") + ":", others, "others"))
+        parts.append((counted(len(paid) - len(most), "other"), others, "others"))
         rest -= others
     if rest > price / 1000:
-        parts.append(("not known:", rest, "others"))
+        parts.append(("not known", rest, "others"))
     pieces = []
     for name, share, kind in parts:
-        fraction, amount = min(share / price, 1.0), figure(share, 3)
-        room = int(fraction * _LETTERS) - len(amount) - 2
-        label = f"{clipped(name, room)} {amount}" if room >= min(len(name), 5) else None
+        fraction, amount = min(share / price, 1.0), figure(share)
+        room = int(fraction * _LETTERS) - len(amount) - 3
+        label = f"{clipped(name, room)}: {amount}" if room >= min(len(name), 5) else None
         style = f"width:{fraction:.2%}"
-        pieces.append(tag("span", label, class_=kind, style=style, title=f"{name} {share:.6g}"))
+        pieces.append(tag("span", label, class_=kind, style=style, title=f"{name}: {share:.6g}"))
     return tag("div", pieces, class_="bar", style=f"--tree:{forest.colour(node)}")

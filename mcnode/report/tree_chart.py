@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 from mcnode.report.columns import counted
 from mcnode.report.forest import NEUTRAL, STRONG, Forest
-from mcnode.report.markup import WIDTH, Markup, clipped, figure, remark, svg, table, tag, tip
+from mcnode.report.markup import WIDTH, Markup, clipped, figure, remark, svg, tag, tip
 
 _WHOLE_UP_TO = 64
 _TOP_NODES = 31
 _MOST_SIBLINGS = 12
 _MOST_LEVELS = 8
-_ROW = 32
+_ROW, _TALL_ROW = 32, 48
 _LABELS = 300
 _ICICLE_ROWS = 60
 _ICICLE_STEP = 2
@@ -20,8 +20,8 @@ _ICICLE_STEP = 2
 def tree_section(forest: Forest) -> Iterator[Markup]:
     shown = _shown(forest)
     yield remark(
-        "The links of one colour form a splitting tree: they carry one rate, and the receivers "
-        "who take it pay for them. Filled nodes are receivers. A link is labelled with its price."
+        "Links of one colour form a splitting tree: they carry one rate, and those who take it pay "
+        "for them. Links show their prices; receivers are filled."
     )
     yield _diagram(forest, shown)
     if any(len(below) < len(forest.children.get(node, ())) for node, below in shown.items()):
@@ -67,10 +67,12 @@ def _diagram(forest: Forest, shown: dict[str, list[str]]) -> Markup:
     for root in forest.roots[:_MOST_SIBLINGS]:
         place(root, 0)
     step = min((WIDTH - _LABELS - 60) / max(max(level for level, _ in places.values()), 1), 220)
-    at = {node: (50 + level * step, 34 + row * _ROW) for node, (level, row) in places.items()}
+    # A receiver with children has its rate written below it.
+    pitch = _TALL_ROW if any(shown[n] and n in forest.group.receivers for n in shown) else _ROW
+    at = {node: (50 + level * step, 34 + row * pitch) for node, (level, row) in places.items()}
     links = [_link(forest, child, at[node], at[child]) for node in shown for child in shown[node]]
     nodes = [_node(forest, node, shown[node], at[node], int(step / 7.5)) for node in shown]
-    return svg(WIDTH, rows * _ROW + 36, f"The tree of group {forest.name}", links, nodes)
+    return svg(WIDTH, (rows - 1) * pitch + 62, f"The tree of group {forest.name}", links, nodes)
 
 
 def _link(
@@ -81,7 +83,7 @@ def _link(
     curve = f"M{x0:.0f},{y0:.0f}C{bend:.0f},{y0:.0f} {x0:.0f},{y1:.0f} {bend + 10:.0f},{y1:.0f}"
     about = f"{link.parent} → {node}: price {figure(link.price, 6)}, rate {figure(link.rate, 6)}"
     path = tag("path", d=f"{curve}H{x1:.0f}", class_="link", stroke=forest.colour(node))
-    price = tag("text", figure(link.price, 3), x=x1 - 12, y=y1 - 5, class_="small end")
+    price = tag("text", figure(link.price), x=x1 - 12, y=y1 - 5, class_="small end")
     return tag("g", tip(about), path, price)
 
 
@@ -140,16 +142,12 @@ def _icicle(forest: Forest) -> Markup:
 
 
 def _legend(forest: Forest) -> Markup:
-    tree = forest.group.tree
-    rows = [
-        [
-            [forest.swatch(root), f"{tree[root].parent} → {root}"],
-            f"{forest.sizes[root]:,}",
-            figure(tree[root].rate, 6),
-        ]
-        for root in forest.ranked[: len(STRONG)]
-    ]
+    entries = []
+    for root in forest.ranked[: len(STRONG)]:
+        takers, rate = counted(forest.sizes[root], "receiver"), forest.group.tree[root].rate
+        name = tag("b", clipped(root, 26))
+        entries.append(tag("li", forest.swatch(root), name, f": {takers} at rate {figure(rate)}"))
     if rest := forest.ranked[len(STRONG) :]:
-        receivers = sum(forest.sizes[root] for root in rest)
-        rows.append([f"{len(rest):,} more", f"{receivers:,}", ""])
-    return table(["splitting tree, by its top link", "receivers", "rate"], rows, right=(1, 2))
+        takers = counted(sum(forest.sizes[root] for root in rest), "receiver")
+        entries.append(tag("li", f"{counted(len(rest), 'more splitting tree')}: {takers}"))
+    return tag("ul", entries, class_="legend")

@@ -33,7 +33,7 @@ def command(
         warn(f"{capture.label}: {warning}")
     if not capture.packets:
         raise InputError(
-            f"{capture.label}: there is no mcnode packet in its {counted(capture.frames, 'frame')}; "
+            f"{capture.label}: no mcnode packet is in its {counted(capture.frames, 'frame')}; "
             "check the capture's interface and filter"
         )
     analysis = conclude(follower, capture.names)

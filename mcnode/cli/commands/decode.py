@@ -9,6 +9,7 @@ from mcnode.capture.fields import MALFORMED, packet_fields, type_of
 from mcnode.capture.packet import Mac, Packet
 from mcnode.cli import capture_input
 from mcnode.cli.output import note, warn
+from mcnode.model.errors import quoted, suggestion
 from mcnode.report.columns import counted
 from mcnode.report.packets import line
 from mcnode.wire.layout import PacketType
@@ -69,6 +70,9 @@ def command(
 
     for warning in capture.warnings():
         warn(f"{capture.label}: {warning}")
+    for name in () if macs else (*nodes, *groups):
+        if name not in capture.names:
+            warn(f"the capture never names {quoted(name)}{suggestion(name, capture.names)}.")
     shown = f", {macs.total():,} of them shown" if nodes or groups or types else ""
     others = counted(capture.skipped, "other frame")
     note(f"{counted(capture.packets, 'mcnode packet')}{shown}; {others} skipped.")

@@ -1,0 +1,174 @@
+"""Traffic to test with: recorded runs, single packets, and capture files built byte by byte."""
+
+import json
+import math
+import shutil
+import struct
+import subprocess
+from functools import cache
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from mcnode import load
+from mcnode.capture.live import LiveAnalysis
+from mcnode.capture.writer import CaptureFile
+from mcnode.cli.main import cli
+from mcnode.model.messages import RUNGS, Answer, Method, Purchase, Question, Step
+from mcnode.model.trace import Seen
+from mcnode.testbed import conductor
+from mcnode.testbed.plan import Plan
+from mcnode.wire import codec
+from mcnode.wire.packets import (
+    Ack,
+    Challenge,
+    DemandInterval,
+    Header,
+    Hello,
+    Reply,
+    Request,
+    Reset,
+    Working,
+    name_id,
+)
+
+KEY = bytes(range(32))
+BODIES = [
+    Hello("n1", "vidéo", True, 7, wants_reply=True, auction=2**63 + 5),
+    Hello("n1", "vidéo", False, 7, cut_off=True),
+    Reset(Question(Method.SWEEP, Step.SHARE, 2.5, 1e-6, (2.0, 4.0), 17), 3, 7, 299.5),
+    Reset(Question(Method.BISECTION, Step.SPLIT, 0.125, 1e-9), 4, 8, 1.0, tentative=True),
+    DemandInterval(Answer(1.5, 1.75, own=Purchase(1.5, 0.25)), wants_ack=True),
+    DemandInterval(Answer(1.0, math.inf, final=False)),
+    DemandInterval(Answer(2.0, 4.0, bids=np.array([math.inf, *range(RUNGS - 1, 0, -1)]) / 3)),
+    Working(),
+    Ack(),
+    Challenge(2**64 - 1, 12345),
+    Request(1, 2, b'{"do": "status"}'),
+    Reply(1, 1, b'{"node": "n1"}'),
+]
+
+
+def needs(*tools):
+    absent = [tool for tool in tools if not shutil.which(tool)]
+    return pytest.mark.skipif(bool(absent), reason=f"needs {', '.join(absent)}")
+
+
+def tool(*arguments):
+    done = subprocess.run(list(map(str, arguments)), capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def invoke(*arguments, status=0):
+    """Run a command in this process, which spares a test the interpreter's start."""
+    done = CliRunner().invoke(cli, list(map(str, arguments)), catch_exceptions=False)
+    assert done.exit_code == status, done.output
+    return done
+
+
+def decoded(path, *options, status=0):
+    lines = invoke("decode", path, "--json", *options, status=status).stdout.splitlines()
+    return [json.loads(line, parse_constant=pytest.fail) for line in lines]
+
+
+def analyzed(path, *options, status=0):
+    output = invoke("analyze", path, "--json", *options, status=status).stdout
+    return json.loads(output, parse_constant=pytest.fail)
+
+
+def datagram(body, key=KEY, sender="n1", recipient="n2"):
+    ids = name_id("vidéo"), name_id(sender), name_id(recipient)
+    header = Header(body.type, key is not None, *ids, 2**63 + 1, 22, 33, 44, 55, 66)
+    return codec.encode(header, body, key)
+
+
+def sent(data, time=1.0, port=7447):
+    return Seen(time, ("127.0.0.1", port), ("127.0.0.2", port), data)
+
+
+def written(path, traffic, names=()):
+    with CaptureFile(path, names, pytest.fail) as file:
+        for seen in traffic:
+            file(seen)
+    return path
+
+
+def record(scenario, **plan):
+    """A simulated run's result, and its datagrams."""
+    traffic = []
+    return conductor.simulate(scenario, Plan(tap=traffic.append, **plan)), traffic
+
+
+@cache
+def example(name, method="sweep"):
+    return record(load(f"example:{name}"), method=method)
+
+
+def analysis_of(traffic):
+    hellos = [codec.decode(seen.data)[1] for seen in traffic if seen.data[5] == Hello.type]
+    live = LiveAnalysis(name for hello in hellos for name in (hello.node_name, hello.group_name))
+    for seen in traffic:
+        live(seen)
+    return live.conclude()
+
+
+def find(traffic, wanted):
+    """The indices of the datagrams for which `wanted(header, body)` holds."""
+    return [index for index, seen in enumerate(traffic) if wanted(*codec.decode(seen.data))]
+
+
+def altered(traffic, index, change):
+    """The traffic with one packet passed through `change(header, body)`."""
+    data = codec.encode(*change(*codec.decode(traffic[index].data)), KEY)
+    return [*traffic[:index], traffic[index]._replace(data=data), *traffic[index + 1 :]]
+
+
+def scaled(low, high):
+    """A change for `altered` that multiplies an interval's ends."""
+
+    def change(header, body):
+        answer = body.answer._replace(low=body.answer.low * low, high=body.answer.high * high)
+        return header, DemandInterval(answer, body.wants_ack)
+
+    return change
+
+
+def around(traffic, *nodes):
+    """What captures on those nodes' hosts would hold."""
+    ids = set(map(name_id, nodes))
+    return [traffic[i] for i in find(traffic, lambda h, _: ids & {h.sender, h.recipient})]
+
+
+def udp_in_ip(payload, version=4):
+    udp = struct.pack(">4H", 7447, 7448, len(payload) + 8, 0) + payload
+    if version == 6:
+        return struct.pack(">IHBB", 6 << 28, len(udp), 17, 64) + 2 * (bytes(15) + b"\1") + udp
+    return struct.pack(">BBHIBBH", 0x45, 0, len(udp) + 20, 0, 64, 17, 0) + 2 * b"\x7f\0\0\1" + udp
+
+
+def pcap(frames, link_type=101, order="<", magic=0xA1B2C3D4, snap=65535):
+    """Each frame is stamped with 10 seconds and 500 ticks."""
+    head = struct.pack(order + "IHH4I", magic, 2, 4, 0, 0, snap, link_type)
+    stamped = (struct.pack(order + "4I", 10, 500, len(f[:snap]), len(f)) + f[:snap] for f in frames)
+    return head + b"".join(stamped)
+
+
+def block(kind, body, order="<"):
+    body += bytes(-len(body) % 4)
+    length = struct.pack(order + "I", len(body) + 12)
+    return struct.pack(order + "I", kind) + length + body + length
+
+
+def section(order="<"):
+    return block(0x0A0D0D0A, struct.pack(order + "IHHq", 0x1A2B3C4D, 1, 0, -1), order)
+
+
+def interface(link_type, digits=6, order="<"):
+    return block(1, struct.pack(order + "HHIHHB3x", link_type, 0, 0, 9, 1, digits), order)
+
+
+def packet_block(index, ticks, frame, order="<"):
+    head = struct.pack(order + "5I", index, *divmod(ticks, 2**32), len(frame), len(frame))
+    return block(6, head + frame, order)

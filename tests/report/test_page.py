@@ -1,0 +1,175 @@
+import os
+import re
+import subprocess
+from html.parser import HTMLParser
+
+import pytest
+
+from mcnode import Faults, Group, Link, Log, Scenario, load, save, solve
+from mcnode.report.forest import Forest
+from mcnode.report.page import page
+from mcnode.report.payers import payers
+from mcnode.wire.packets import DemandInterval
+from tests.capture.traffic import (
+    altered,
+    analysis_of,
+    example,
+    find,
+    invoke,
+    needs,
+    record,
+    scaled,
+    written,
+)
+from tests.support import random_scenario
+
+SCRIPT, QUOTES = "<script>alert(1)</script>", "\"'><img src=x onerror=alert(1)>"
+SECTIONS = ["The tree", "Who pays for which link", "Intervals over time", "Messages"]
+
+
+class Page(HTMLParser):
+    def __init__(self, source):
+        super().__init__()
+        self.elements, self.texts = [], []
+        self.feed(source)
+
+    def handle_starttag(self, tag, attributes):
+        self.elements.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+    def having(self, style):
+        return [a for _, a in self.elements if style in (a.get("class") or "").split()]
+
+    def assert_inert(self):
+        for tag, attributes in self.elements:
+            assert tag not in ("script", "img", "link", "iframe")
+            assert not any(name in ("src", "href") or name[:2] == "on" for name in attributes)
+            assert not any(
+                re.search(r"\b(nan|inf)\b", attributes.get(k, "")) for k in ("d", "points")
+            )
+
+
+def report(tmp_path, *arguments, status=0):
+    invoke(*arguments, "--report", tmp_path / "report.html", status=status)
+    found = Page((tmp_path / "report.html").read_text())
+    found.assert_inert()
+    return found
+
+
+@pytest.fixture
+def hostile(tmp_path):
+    links = [
+        Link("s", QUOTES, price=1, capacity=5),
+        *(Link(QUOTES, n, price=1) for n in (SCRIPT, "b")),
+    ]
+    group = Group("s", {SCRIPT: Log(weight=4), "b": Log(weight=3), QUOTES: Log(weight=2)})
+    save(Scenario(links, {"</style>" + SCRIPT: group}), path := tmp_path / "<b>.json")
+    return path
+
+
+@pytest.mark.parametrize("command", ["simulate", "testbed"])
+def test_a_run_has_all_four_charts(tmp_path, command):
+    found = report(tmp_path, command, "example:two-level")
+    assert set(SECTIONS) <= set(found.texts)
+    assert len(found.having("funnel")) == 2 and len(found.having("message")) >= 30
+
+
+def test_solve_has_no_packets_to_show(tmp_path):
+    found = report(tmp_path, "solve", "example:two-level")
+    assert [text for text in found.texts if text in SECTIONS] == SECTIONS[:2]
+
+
+def test_a_run_and_its_capture_draw_the_same_messages(tmp_path):
+    ran = report(
+        tmp_path, "simulate", "example:nine-nodes", "--loss", 0.2, "--capture", tmp_path / "a"
+    )
+    read = report(tmp_path, "analyze", tmp_path / "a")
+    assert ran.having("message") == read.having("message") and ran.having("dropped")
+
+
+def test_links_share_a_colour_only_within_a_splitting_tree():
+    result = solve(load("example:nine-nodes"))
+    forest, drawn = Forest("video", result.groups["video"]), Page(page("t", result)).having("link")
+    pairs = {(k.splitting_root, forest.colour(node)) for node, k in forest.group.tree.items()}
+    assert len(pairs) == len({link["stroke"] for link in drawn}) == 5 and len(drawn) == 9
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_links_payers_are_those_of_the_result(seed):
+    group = solve(random_scenario(seed, 20)).groups["g"]
+    for (_, node), shares in group.shares().items():
+        assert payers(Forest("g", group), node) == pytest.approx(shares)
+
+
+def test_a_funnel_never_widens():
+    result, traffic = example("two-level", "bisection")
+    found = Page(page("t", result, analysis_of(traffic)))
+    heights = [float(p.split(",")[1]) for p in found.having("funnel")[0]["points"].split()]
+    assert heights == sorted(heights) and len(set(heights)) > 15
+    assert any("messages left out" in text for text in found.texts)
+
+
+@pytest.mark.parametrize("command", ["solve", "simulate"])
+def test_a_market_shows_its_rounds_and_bottlenecks(tmp_path, command):
+    texts = report(tmp_path, command, "example:video", "--market").texts
+    assert any(text.startswith("round 5: overload") for text in texts)
+    listed = texts[texts.index("Bottlenecks") : texts.index("Group football")]
+    assert "london → new-york" in listed and "amsterdam → cinema" not in listed
+
+
+def test_a_broken_rule_is_listed_and_marked_in_the_chart(tmp_path):
+    _, traffic = example("two-level")
+    index = find(traffic, lambda _, body: isinstance(body, DemandInterval))[0]
+    path = written(tmp_path / "a", altered(traffic, index, scaled(2, 2)))
+    found = report(tmp_path, "analyze", path, status=1)
+    assert any(text.startswith(f"frame {index + 1} ") for text in found.texts)
+    assert len(found.having("broken")) == 1
+
+
+def test_a_split_can_be_drawn_at_any_moment():
+    _, traffic = record(load("example:video"), faults=Faults(loss=0.1))
+    for end in range(0, len(traffic) - 10, 9):
+        analysis = analysis_of(traffic[:end])
+        found = Page(page("t", analysis.result, analysis))
+        found.assert_inert()
+        assert "NOT converged" in found.texts
+
+
+@pytest.mark.parametrize(
+    ("shape", "receivers"), [("balanced", 2500), ("star", 5000), ("comb", 300)]
+)
+def test_a_large_tree_is_drawn_in_few_elements(tmp_path, shape, receivers):
+    path = tmp_path / "large.json"
+    invoke("generate", "--shape", shape, "--receivers", receivers, "--out", path)
+    found = report(tmp_path, "solve", path)
+    assert len(found.having("link")) < 45 and len(found.having("bar")) == 16
+    assert 50 < sum(tag == "rect" for tag, _ in found.elements) < 4000
+    assert f"Rates and prices of {receivers:,} receivers" in found.texts
+
+
+def test_names_stay_text(tmp_path, hostile):
+    found = report(tmp_path, "simulate", hostile)
+    assert {SCRIPT, QUOTES, "<b>.json"} <= set(found.texts)
+
+
+@needs("chromium")
+def test_a_browser_shows_a_script_for_a_name_as_text(tmp_path, hostile):
+    report(tmp_path, "simulate", hostile)
+    quiet = "--disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    command = ["chromium", "--headless", *quiet.split(), "--disable-component-update"]
+    command += ["--disable-sync", f"--user-data-dir={tmp_path / 'profile'}"]
+    command += ["--no-sandbox"] * (os.geteuid() == 0)
+    command += ["--dump-dom", (tmp_path / "report.html").as_uri()]
+    shown = Page(subprocess.run(command, capture_output=True, text=True, timeout=120).stdout)
+    shown.assert_inert()
+    assert SCRIPT in shown.texts
+
+
+def test_a_report_that_could_not_be_kept_is_refused_before_the_run(tmp_path):
+    path = tmp_path / "a"
+    done = invoke("simulate", "example:two-level", "--report", path / "b.html", status=2)
+    assert "folder that exists" in done.stderr and not done.stdout
+    written(path, example("two-level")[1])
+    assert "would replace the capture" in invoke("analyze", path, "--report", path, status=2).stderr
