@@ -10,8 +10,10 @@ from random import Random
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
-from mcnode import Alpha, Exp, Group, Link, Log, Log1p, Scenario, Table
+from mcnode import Alpha, Exp, Group, Link, Log, Log1p, Scenario, Table, solve
+from mcnode.cli.main import cli
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
@@ -20,13 +22,19 @@ MCNODE = [sys.executable, "-m", "mcnode"]
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference cases are not here")
 
 
-def mcnode(*arguments, status=0, **options):
+def mcnode(*arguments, status=0, prefix=(), **options):
     """Run the real command, and check its exit status and that it shows no traceback."""
-    done = subprocess.run(
-        [*MCNODE, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options
-    )
+    command = [*prefix, *MCNODE, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
+    return done
+
+
+def invoke(*arguments, status=0):
+    """Like `mcnode`, but in this process, which is quicker."""
+    done = CliRunner().invoke(cli, list(map(str, arguments)), catch_exceptions=False)
+    assert done.exit_code == status, done.stderr
     return done
 
 
@@ -38,6 +46,12 @@ def rates(result):
     """Each receiver's rate by (group, name), from a Result or from its JSON."""
     groups = (result if isinstance(result, dict) else result.to_dict())["groups"]
     return {(g, n): r["rate"] for g, group in groups.items() for n, r in group["receivers"].items()}
+
+
+def assert_same_rates(result, scenario, **options):
+    """The result has converged on the central solver's rates for that scenario."""
+    assert result["converged"] if isinstance(result, dict) else result.converged
+    assert rates(result) == pytest.approx(rates(solve(scenario, **options)), rel=1e-5, abs=0)
 
 
 def random_utility(random, scale=1.0):

@@ -14,7 +14,7 @@ from mcnode.model.scenario import Scenario
 from mcnode.model.scenario_file import load
 from mcnode.testbed import reference
 from mcnode.testbed.faults import ACTIONS, Faults, Incident
-from mcnode.testbed.plan import BISECTION_LEVELS, Plan, bisection_levels
+from mcnode.testbed.plan import Plan, bisection_warning
 
 
 def run_and_show(run: Callable[[Scenario, Plan], Result], options: dict[str, Any]) -> None:
@@ -32,11 +32,8 @@ def run_and_show(run: Callable[[Scenario, Plan], Result], options: dict[str, Any
     scenario = load(path)
     with at(path):
         plan.check(scenario)
-    if plan.method == "bisection" and (levels := bisection_levels(scenario)) > BISECTION_LEVELS:
-        warn(
-            f"bisection's cost multiplies with every level, and this tree has {levels}. It may "
-            "not finish before --timeout. --method sweep gives the same answer at a fixed cost."
-        )
+    if plan.method == "bisection" and (warning := bisection_warning(scenario)):
+        warn(warning)
     with observing(capture, report, [*scenario.tree_nodes(), *scenario.groups]) as observer:
         result = run(scenario, replace(plan, tap=observer.tap))
         output.show(result, _against_central(scenario, plan, result))

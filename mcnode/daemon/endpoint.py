@@ -2,8 +2,8 @@
 
 import contextlib
 import socket
-from collections.abc import Callable
-from typing import Protocol
+from collections.abc import Awaitable, Callable, Iterable
+from typing import Protocol, TypeVar
 
 import trio
 
@@ -12,6 +12,8 @@ from mcnode.wire.layout import MAX_DATAGRAM
 
 # Enough to stay off the scheduler under load, few enough to let timers and other tasks run.
 _BATCH = 64
+
+T = TypeVar("T")
 
 
 class Machine(Protocol):
@@ -65,6 +67,24 @@ class Endpoint:
             self._read()
             self._machine.advance(trio.current_time())
             self._drain()
+
+
+async def run_tasks(
+    main: Callable[[], Awaitable[T]], background: Iterable[Callable[[], Awaitable[None]]]
+) -> T:
+    """Run `main` with tasks beside it. A lone error comes out as itself, not in a group."""
+    try:
+        async with trio.open_nursery() as nursery:
+            for task in background:
+                nursery.start_soon(task)
+            outcome = await main()
+            nursery.cancel_scope.cancel()
+    except ExceptionGroup as group:
+        error: Exception = group
+        while isinstance(error, ExceptionGroup) and len(error.exceptions) == 1:
+            error = error.exceptions[0]
+        raise error from error.__cause__
+    return outcome
 
 
 def send(sock: socket.socket, datagram: bytes, address: Address) -> None:

@@ -5,12 +5,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from mcnode.model.limits import DEFAULT_TOLERANCE
+from mcnode.model.errors import InputError
+from mcnode.model.limits import DEFAULT_TOLERANCE, check_number
 from mcnode.model.messages import Method
 from mcnode.model.scenario import Scenario
 from mcnode.model.utility import Utility
 
 KEY_BYTES = 32
+SHORTEST_HOLD = 0.5
 
 Keys: TypeAlias = tuple[bytes, ...]
 """The first key signs, and any of them verifies. With none, packets go unauthenticated."""
@@ -29,6 +31,15 @@ class Timers:
     @property
     def keep_alive(self) -> float:
         return self.hold / 6
+
+
+def check_hold(hold: object, shortest: float = SHORTEST_HOLD) -> float:
+    seconds = check_number("hold", hold)
+    if seconds < shortest:
+        raise InputError(
+            f"hold is too short to tell a dead node from a slow one; give {shortest:g} s or more"
+        )
+    return seconds
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,21 +93,25 @@ def roles_by_node(scenario: Scenario) -> dict[str, dict[str, Role]]:
 
 def node_configs(
     scenario: Scenario,
-    new_key: Callable[[int], bytes],
+    keys_of: Callable[..., Keys],
     *,
     method: Method,
     tolerance: float,
     timers: Timers,
 ) -> dict[str, NodeConfig]:
-    """Cut a scenario into its nodes' parts, with a fresh key for each pair of neighbours."""
+    """Cut a scenario into its nodes' parts.
+
+    `keys_of` is asked once for each pair of neighbours, and with one name for its operator keys.
+    """
     configs: dict[str, NodeConfig] = {}
     for node, roles in roles_by_node(scenario).items():
         prices = {c: scenario.link(node, c).price for role in roles.values() for c in role.children}
         keys = {
-            other: configs[other].keys[node] if other in configs else (new_key(KEY_BYTES),)
+            other: configs[other].keys[node] if other in configs else keys_of(node, other)
             for role in roles.values()
             for other in role.neighbours
         }
-        operator = (new_key(KEY_BYTES),)
-        configs[node] = NodeConfig(node, roles, prices, keys, operator, method, tolerance, timers)
+        configs[node] = NodeConfig(
+            node, roles, prices, keys, keys_of(node), method, tolerance, timers
+        )
     return configs

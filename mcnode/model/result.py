@@ -146,6 +146,11 @@ def all_finite(groups: Mapping[str, GroupResult]) -> bool:
     return all(finite(r.rate) is not None for g in groups.values() for r in g.receivers.values())
 
 
+def unbounded(groups: Mapping[str, GroupResult]) -> list[str]:
+    names = (n for g in groups.values() for n, r in g.receivers.items() if r.rate == math.inf)
+    return list(dict.fromkeys(names))
+
+
 def group_fields(group: GroupResult) -> dict[str, Any]:
     receivers = {
         name: {

@@ -36,6 +36,8 @@ class Standing:
     settled: bool = False
     """The node has given its last answer to a SPLIT or SHARE, or as a source has heard them all."""
     stale: bool = False
+    on_trial: bool = False
+    """At a source: an auction is only trying these prices out."""
     charged: float | None = None
     alone: bool = False
     """The Reset was a SPLIT, so `interval` bounds the demand at `charged` from both sides."""

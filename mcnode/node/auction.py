@@ -7,8 +7,8 @@ from dataclasses import replace
 from mcnode.market.auctioneer import Auctioneer, split_tolerance
 from mcnode.market.central import OnRound
 from mcnode.market.demand import Observer, on_sale
-from mcnode.model.errors import McnodeError, listed
-from mcnode.model.result import Result, link_results
+from mcnode.model.errors import InputError, McnodeError, listed
+from mcnode.model.result import Result, all_finite, link_results, unbounded
 from mcnode.model.scenario import Ends
 from mcnode.model.standing import Standings
 from mcnode.node.control import Message
@@ -55,7 +55,13 @@ class Auction:
                 for node, standing in nodes.items()
                 if standing.method == "sweep"
             }
-            auctioneer.hear(observer.demand(self._inquiry.result(standings).groups, reported))
+            groups = self._inquiry.result(standings).groups
+            if not auctioneer.rounds and (endless := unbounded(groups)):
+                raise InputError(
+                    f"the demand of {listed(endless)} is unbounded, because no link on the way "
+                    "there has a capacity; give one a capacity, or the receiver a max_rate"
+                )
+            auctioneer.hear(observer.demand(groups, reported))
             if self._on_round:
                 self._on_round(auctioneer.rounds)
         return auctioneer.cleared
@@ -73,7 +79,7 @@ class Auction:
         result, rounds = self._inquiry.result(self._standings), self._auctioneer.rounds
         return replace(
             result,
-            converged=result.converged and bool(self._auctioneer.cleared),
+            converged=bool(self._auctioneer.cleared) and all_finite(result.groups),
             links=link_results(self._inquiry.links, result.groups, self._tolerance, market=True),
             stats=replace(result.stats, rounds=len(rounds)),
             auction=rounds,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from mcnode.wire.packets import Drop
 
@@ -53,7 +53,7 @@ class Dropped:
     reason: Drop
     detail: str
     neighbour: str | None
-    address: object
+    address: tuple[Any, ...]
     count: int
 
 

@@ -31,6 +31,11 @@ class Inquiry:
     def agreed(self, standings: Standings) -> bool:
         return all(agreed(r.source, standings[name]) for name, r in self.rosters.items())
 
+    def lasting(self, standings: Standings) -> bool:
+        """Whether the reports agree, at prices that are not just an auction's trial."""
+        tried = any(s.on_trial for group in standings.values() for s in group.values())
+        return self.agreed(standings) and not tried
+
     def whole(self, standings: Standings) -> bool:
         return all(
             reach(roster.source, standings[name]).issuperset(roster.receivers)
@@ -44,14 +49,14 @@ class Inquiry:
             waited = self.clock() - began
             replies = yield from self.ask(self.nodes, {"do": "report", "probe": wait > 0})
             standings = standings_in(replies)
-            done = self.agreed(standings) and (waited >= _GRACE or self.whole(standings))
+            done = self.lasting(standings) and (waited >= _GRACE or self.whole(standings))
             left = began + wait - self.clock()
             if done or left <= 0:
                 return standings, [node for node in self.nodes if node not in replies]
             yield Pause(min(pause, left))
             pause = longer(pause)
 
-    def result(self, standings: Standings, *, market: bool = False) -> Result:
+    def result(self, standings: Standings) -> Result:
         sources = {
             name: standings[name][roster.source]
             for name, roster in self.rosters.items()
@@ -71,11 +76,11 @@ class Inquiry:
             seconds=max((source.seconds for source in sources.values()), default=0.0),
         )
         return Result(
-            converged=self.agreed(standings) and all_finite(groups),
+            converged=self.lasting(standings) and all_finite(groups),
             method="+".join(sorted({source.method for source in sources.values()})) or "unknown",
             welfare=None,
             groups=groups,
-            links=link_results(self.links, groups, tolerance, market=market),
+            links=link_results(self.links, groups, tolerance),
             stats=stats,
         )
 

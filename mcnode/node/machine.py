@@ -70,6 +70,10 @@ class Node:
         """Whether this node is a source, and none of its own groups is being split."""
         return bool(self._sources) and all(member.settled for member in self._sources)
 
+    def reaches(self, neighbour: str) -> bool:
+        links = (member.link(neighbour) for member in self._members.values())
+        return any(link is not None and link.state is State.UP for link in links)
+
     def datagrams(self) -> list[Outgoing]:
         outbox, self._context.outbox = self._context.outbox, []
         return outbox

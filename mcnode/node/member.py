@@ -163,18 +163,19 @@ class Member(Timed):
             if link.counted
         }
         config = self._context.config
-        on_trial = self._tentative and question is not None and question.method is Method.SWEEP
+        bidding = self._tentative and question is not None and question.method is Method.SWEEP
         return Standing(
             children=children,
             reset=self.uplink.reset if self.uplink else None,
             settled=self.settled,
             stale=self.stale,
+            on_trial=self.uplink is None and self._tentative,
             charged=charged.price if charged else None,
             alone=charged is not None and charged.step is Step.SPLIT,
             interval=self._splitter.interval,
             own_bounds=self._own.bounds if self._own else None,
             own=self._splitter.own,
-            sensitivity=self._splitter.sensitivity if on_trial else 0.0,
+            sensitivity=self._splitter.sensitivity if bidding else 0.0,
             method=(question.method if question else config.method).name.lower(),
             tolerance=question.tolerance if question else config.tolerance,
             epoch=self._epoch,

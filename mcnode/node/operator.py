@@ -11,6 +11,7 @@ from random import Random
 from typing import Any, TypeAlias, TypeVar
 
 from mcnode.model.config import Keys, Timers
+from mcnode.model.errors import McnodeError
 from mcnode.node.context import Address, Outgoing
 from mcnode.node.control import Message, from_pieces, to_pieces
 from mcnode.node.machine import DEFAULT_WINDOW
@@ -41,7 +42,7 @@ Procedure: TypeAlias = Generator[Call | Pause, Replies, T]
 
 
 class Operator:
-    """`keys` holds each node's operator keys. `outcome` is set once a procedure is `finished`."""
+    """`keys` holds each node's operator keys. Once `finished`, a procedure has an `outcome`."""
 
     def __init__(self, keys: Mapping[str, Keys], timers: Timers, entropy: Random) -> None:
         self.id = entropy.getrandbits(63) | OPERATOR_BIT
@@ -50,7 +51,8 @@ class Operator:
         self.agenda, self.pacer = Agenda(), Pacer(DEFAULT_WINDOW)
         self.outbox: list[Outgoing] = []
         self.finished = True
-        self.outcome: Any = None
+        self._value: Any = None
+        self._error: McnodeError | None = None
         self._lines = {name: _Line(self, name, each, self._on_end) for name, each in keys.items()}
         self._by_id = {line.session.remote: line for line in self._lines.values()}
         self._numbers = itertools.count(1)
@@ -66,12 +68,21 @@ class Operator:
         outbox, self.outbox = self.outbox, []
         return outbox
 
+    def reaches(self, node: str) -> bool:
+        return self._lines[node].answering
+
+    def outcome(self) -> Any:
+        """What the procedure returned. If it failed, this raises its error."""
+        if self._error:
+            raise self._error
+        return self._value
+
     def begin(self, procedure: Procedure[Any], now: float) -> None:
         """Start a procedure, abandoning the one that is running."""
         for name in self._awaited:
             self._lines[name].hang_up()
         self._awaited, self._procedure = set(), procedure
-        self.now, self.finished, self.outcome = now, False, None
+        self.now, self.finished, self._error = now, False, None
         self._resume(None)
 
     def advance(self, now: float) -> None:
@@ -96,6 +107,7 @@ class Operator:
 
     def _on_end(self, name: str, reply: Message | None) -> None:
         self._awaited.remove(name)
+        self._lines[name].answering = reply is not None
         if reply is not None:
             self._replies[name] = reply
         if not self._awaited:
@@ -106,7 +118,10 @@ class Operator:
         try:
             step = next(self._procedure) if replies is None else self._procedure.send(replies)
         except StopIteration as stop:
-            self.finished, self.outcome = True, stop.value
+            self.finished, self._value = True, stop.value
+            return
+        except McnodeError as error:
+            self.finished, self._error = True, error
             return
         if isinstance(step, Pause):
             self._resume_at = self.now + step.seconds
@@ -133,6 +148,7 @@ class _Line(Timed):
             operator.entropy,
             lambda data: operator.outbox.append(Outgoing(name, data)),
         )
+        self.answering = False
         self._number = 0
         self._repeat_due = self._gives_up = math.inf
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from random import Random, SystemRandom
 
-from mcnode.model.config import NodeConfig, Timers, node_configs
+from mcnode.model.config import KEY_BYTES, NodeConfig, Timers, node_configs
 from mcnode.model.errors import InputError, quoted
 from mcnode.model.messages import METHODS
 from mcnode.model.result import GroupResult, Result, Stats, all_finite, link_results, welfare
@@ -69,8 +69,13 @@ def run_testbed(
 def _configs(
     scenario: Scenario, plan: Plan, timers: Timers, new_key: Callable[[int], bytes]
 ) -> dict[str, NodeConfig]:
-    method = METHODS[plan.method]
-    return node_configs(scenario, new_key, method=method, tolerance=plan.tolerance, timers=timers)
+    return node_configs(
+        scenario,
+        lambda *_: (new_key(KEY_BYTES),),
+        method=METHODS[plan.method],
+        tolerance=plan.tolerance,
+        timers=timers,
+    )
 
 
 def _operator(plan: Plan, configs: Mapping[str, NodeConfig], entropy: Random) -> Operator | None:
@@ -121,6 +126,7 @@ class _Run:
         operator.begin(auction.run(), overlay.now)
         while not operator.finished and self._in_time(self._describe):
             overlay.run(overlay.now + _TICK)
+        operator.outcome()
         standings, result = self._stop_watch(), auction.result()
         if not result.auction:
             return self._result(standings, reached=False)

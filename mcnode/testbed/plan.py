@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from mcnode.market.central import OnRound
-from mcnode.model.config import Timers
+from mcnode.model.config import SHORTEST_HOLD, Timers, check_hold
 from mcnode.model.document import as_choice
 from mcnode.model.errors import InputError, quoted, suggestion
 from mcnode.model.limits import DEFAULT_TOLERANCE, check_number, check_tolerance
@@ -43,11 +43,8 @@ class Plan:
         object.__setattr__(self, "until", as_choice("until", self.until, GOALS))
         check_tolerance(self.tolerance)
         check_number("timeout", self.timeout, unlimited=True)
-        if self.hold is not None and check_number("hold", self.hold) < self._shortest_hold():
-            raise InputError(
-                f"hold is too short to tell a dead node from a slow one; "
-                f"give at least {self._shortest_hold():g} seconds"
-            )
+        if self.hold is not None:
+            check_hold(self.hold, self._shortest_hold())
         if self.until == "signs" and (self.market or self.incidents):
             raise InputError("until signs needs fixed prices and a fixed tree; run it on its own")
         if self.market and self.incidents:
@@ -87,10 +84,20 @@ class Plan:
         )
 
     def _shortest_hold(self) -> float:
-        return max(0.5, 10 * self.faults.longest_delay)
+        return max(SHORTEST_HOLD, 10 * self.faults.longest_delay)
 
 
-def bisection_levels(scenario: Scenario) -> int:
+def bisection_warning(scenario: Scenario) -> str | None:
+    levels = _bisection_levels(scenario)
+    if levels <= BISECTION_LEVELS:
+        return None
+    return (
+        f"bisection's cost multiplies with every level, and this tree has {levels}. It may "
+        "not finish in time. --method sweep gives the same answer at a fixed cost."
+    )
+
+
+def _bisection_levels(scenario: Scenario) -> int:
     """How deep bisection nests its searches, with wide junctions counted as binary trees."""
     deepest = 0
     for name, group in scenario.groups.items():

@@ -1,0 +1,81 @@
+"""A node's status as Prometheus metrics. Importing this needs the `metrics` extra."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import trio
+from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from mcnode.model.address import HostPort
+from mcnode.model.errors import McnodeError
+from mcnode.node.control import Message
+
+_COUNTERS = {
+    "sent": ("datagrams_sent", "Datagrams sent to neighbours."),
+    "received": ("datagrams_received", "Datagrams received, dropped ones included."),
+    "retransmissions": ("retransmissions", "Resets and answers that were repeated."),
+    "declared_dead": ("silences", "Times that a neighbour outlasted the hold time."),
+    "violations": ("violations", "Times that a child broke the protocol."),
+}
+_GROUP_GAUGES = {
+    "rate": ("rate", "This node's own rate."),
+    "price": ("service_price", "This node's own service price."),
+    "settled": ("settled", "1 if this node has finished its part of the split."),
+    "stale": ("stale", "1 if the source is out of reach."),
+}
+
+
+class _Status(Collector):
+    def __init__(self, status: Callable[[], Message]) -> None:
+        self._status, self._token = status, trio.lowlevel.current_trio_token()
+
+    def collect(self) -> Iterator[Metric]:
+        # Scrapes come on the server's threads, and the machine belongs to Trio's.
+        with contextlib.suppress(trio.RunFinishedError):
+            yield from families(trio.from_thread.run_sync(self._status, trio_token=self._token))
+
+
+def families(status: Message) -> Iterator[Metric]:
+    counters, groups = status["counters"], status["groups"]
+    for key, (name, text) in _COUNTERS.items():
+        yield CounterMetricFamily(f"mcnode_{name}", text, counters[key])
+    drops = CounterMetricFamily("mcnode_drops", "Datagrams refused.", labels=["reason"])
+    for reason, count in counters["drops"].items():
+        drops.add_metric([reason], count)
+    yield drops
+    for key, (name, text) in _GROUP_GAUGES.items():
+        yield _gauge(name, text, ["group"], {(g,): group[key] for g, group in groups.items()})
+    states = {
+        (name, neighbour): link["state"] == "up"
+        for name, group in groups.items()
+        for neighbour, link in group["links"].items()
+    }
+    yield _gauge("neighbour_up", "1 if the neighbour is up.", ["group", "neighbour"], states)
+    trips = {(name,): peer["round_trip"] for name, peer in status["neighbours"].items()}
+    yield _gauge("round_trip_seconds", "The smoothed round trip.", ["neighbour"], trips)
+    prices = {(child,): price for child, price in status["prices"].items()}
+    yield _gauge("link_price", "The price in force on the link to a child.", ["child"], prices)
+
+
+def _gauge(name: str, text: str, labels: list[str], values: Mapping[Any, float | None]) -> Metric:
+    gauge = GaugeMetricFamily(f"mcnode_{name}", text, labels=labels)
+    for key, value in values.items():
+        if value is not None:
+            gauge.add_metric(key, float(value))
+    return gauge
+
+
+def serve_metrics(address: HostPort, status: Callable[[], Message]) -> None:
+    """Answer scrapes on background threads, for as long as the process lives."""
+    registry = CollectorRegistry()
+    registry.register(_Status(status))
+    ProcessCollector(registry=registry)
+    try:
+        start_http_server(address.port, address.host, registry)
+    except OSError as error:
+        raise McnodeError(
+            f"cannot serve metrics on TCP {address} ({error.strerror}); give --metrics another port"
+        ) from None

@@ -1,0 +1,17 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+pytest.register_assert_rewrite("tests.support", "tests.fleet")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def fleet(tmp_path):
+    from tests.fleet import Fleet
+
+    fleet = Fleet(tmp_path)
+    yield fleet
+    fleet.close()
