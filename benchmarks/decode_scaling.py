@@ -21,6 +21,7 @@ from mcnode.model.trace import Seen
 from mcnode.testbed.faults import Faults
 from mcnode.testbed.simulator import Simulator
 
+KEY = bytes(32)
 COMMANDS = (["decode"], ["decode", "--json"], ["analyze"])
 
 
@@ -28,7 +29,7 @@ def write_capture(path: Path, packets: int) -> int:
     """Write whole splits until there are that many packets, and return how many there are."""
     scenario, random, count = load("example:nine-nodes"), Random(0), 0
     configs = node_configs(
-        scenario, random.randbytes, method=Method.SWEEP, tolerance=1e-6, timers=Timers()
+        scenario, lambda *_: (KEY,), method=Method.SWEEP, tolerance=1e-6, timers=Timers()
     )
     with CaptureFile(path, configs, sys.exit) as file:
 

@@ -54,7 +54,7 @@ def progress(analysis: Analysis) -> Iterator[str]:
     if result.converged:
         yield f"Converged ({result.method}) in {stats.seconds:.3g} s."
     else:
-        yield f"NOT converged ({result.method}): the capture does not end on a finished split."
+        yield f"NOT converged ({result.method}): the capture lacks some last answers."
     yield (
         f"{counted(stats.datagrams, 'datagram')} from the first Reset on, "
         f"{stats.retransmissions:,} of them repeats."
@@ -72,6 +72,11 @@ def caveats(analysis: Analysis) -> Iterator[str]:
         yield (
             f"Every datagram is to or from {quoted(analysis.host)}, so this may be one host's "
             "view, but nothing in it points to further nodes."
+        )
+    if analysis.result.method and (idle := sum(not link.trail for link in analysis.links)):
+        yield (
+            f"No Reset was seen on {counted(idle, 'link')}. A subtree that has not changed is not "
+            "asked again, so its rates may be older than the capture."
         )
     if analysis.duplicates:
         yield f"Seen more than once, and counted once: {counted(analysis.duplicates, 'datagram')}."

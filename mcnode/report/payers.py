@@ -10,7 +10,8 @@ from mcnode.report.markup import Markup, clipped, figure, remark, table, tag
 _ALL_UP_TO = 32
 _DEAREST = 16
 _MOST_PAYERS = 6
-_LETTERS = 95
+_SHORTEST_NAME = 10
+_LETTERS = 92
 """That fit a whole bar."""
 
 
@@ -61,6 +62,13 @@ def _earnings(forest: Forest, node: str) -> float:
     return link.price * (link.rate or 0.0)
 
 
+def _label(name: str, amount: str, room: int) -> str | None:
+    least = min(len(name), _SHORTEST_NAME)
+    if (rest := room - len(amount) - 2) >= least:
+        return f"{clipped(name, rest)}: {amount}"
+    return clipped(name, room) if room >= least else None
+
+
 def _bar(forest: Forest, node: str) -> Markup:
     price, paid = forest.group.tree[node].price, payers(forest, node)
     most = heapq.nlargest(_MOST_PAYERS, paid.items(), key=lambda payer: payer[1])
@@ -75,8 +83,7 @@ def _bar(forest: Forest, node: str) -> Markup:
     pieces = []
     for name, share, kind in parts:
         fraction, amount = min(share / price, 1.0), figure(share)
-        room = int(fraction * _LETTERS) - len(amount) - 3
-        label = f"{clipped(name, room)}: {amount}" if room >= min(len(name), 5) else None
+        label = _label(name, amount, int(fraction * _LETTERS) - 1)
         style = f"width:{fraction:.2%}"
         pieces.append(tag("span", label, class_=kind, style=style, title=f"{name}: {share:.6g}"))
     return tag("div", pieces, class_="bar", style=f"--tree:{forest.colour(node)}")

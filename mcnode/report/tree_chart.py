@@ -30,7 +30,7 @@ def tree_section(forest: Forest) -> Iterator[Markup]:
             "with the source at the top and each node as wide as the leaves below it. Smaller "
             "splitting trees are pale, and those of one receiver grey."
         )
-        yield _icicle(forest)
+        yield from _icicle(forest)
     yield _legend(forest)
 
 
@@ -99,8 +99,14 @@ def _node(
         facts.append(f"+ {counted(hidden, 'node')}")
     said = ", ".join(facts)
     if drawn:
+        # A name ends above its node, clear of the links that leave. A root has no room for that.
+        inner = node in forest.group.tree
+        style, name = (
+            f"name halo {'end' if inner else 'middle'}",
+            clipped(node, letters if inner else 13),
+        )
         label = [
-            tag("text", clipped(node, letters), x=x, y=y - 18, class_="name middle halo"),
+            tag("text", name, x=x + 8 * inner, y=y - 19, class_=style),
             tag("text", said, x=x, y=y + 20, class_="small middle halo"),
         ]
     else:
@@ -110,7 +116,7 @@ def _node(
     return tag("g", tip(f"{node} {said}".strip()), dot, label)
 
 
-def _icicle(forest: Forest) -> Markup:
+def _icicle(forest: Forest) -> Iterator[Markup]:
     """Nodes narrower than a step, and levels beyond the rows, are sampled."""
     tree = forest.group.tree
     leaves = {node: int(not forest.children.get(node)) for node in forest.nodes}
@@ -138,7 +144,9 @@ def _icicle(forest: Forest) -> Markup:
         x, y, wide = first * _ICICLE_STEP, level // every * height, width - (width > 5)
         fill = forest.colour(node)
         boxes.append(tag("rect", tip(about), x=x, y=y, width=wide, height=height - 1, fill=fill))
-    return svg(WIDTH, rows * height, f"Every node of group {forest.name}", boxes)
+    yield svg(WIDTH, rows * height, f"Every node of group {forest.name}", boxes)
+    if every > 1:
+        yield remark(f"One in {every:,} of the {depth:,} levels is drawn.")
 
 
 def _legend(forest: Forest) -> Markup:

@@ -1,7 +1,5 @@
 """A capture with one packet altered names that packet's frame."""
 
-from dataclasses import replace
-
 import pytest
 
 from mcnode.capture.audit import MOST_VIOLATIONS
@@ -12,6 +10,8 @@ from tests.capture.traffic import (
     analysis_of,
     analyzed,
     around,
+    broken,
+    dearer,
     example,
     find,
     invoke,
@@ -34,15 +34,6 @@ def shares_to(traffic, node):
         return share and header.recipient == name_id(node)
 
     return find(traffic, wanted)
-
-
-def dearer(header, body):
-    return header, replace(body, question=body.question._replace(price=body.question.price + 0.01))
-
-
-def broken(traffic, index):
-    """The rules whose violations name a datagram's frame."""
-    return {each.rule for each in analysis_of(traffic).violations if index + 1 in each.frames}
 
 
 @pytest.mark.parametrize("ends", [(1.001, 1.001), (0.999, 0.999), (0.999, 1.001)])

@@ -5,6 +5,7 @@ import math
 import shutil
 import struct
 import subprocess
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -133,6 +134,15 @@ def scaled(low, high):
         return header, DemandInterval(answer, body.wants_ack)
 
     return change
+
+
+def dearer(header, body):
+    return header, replace(body, question=body.question._replace(price=body.question.price + 0.01))
+
+
+def broken(traffic, index):
+    """The rules whose violations name a datagram's frame."""
+    return {each.rule for each in analysis_of(traffic).violations if index + 1 in each.frames}
 
 
 def around(traffic, *nodes):

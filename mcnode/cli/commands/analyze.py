@@ -22,7 +22,7 @@ def command(
     """Rebuild a split from a capture, and check the protocol's rules.
 
     CAPTURE is a pcap or pcapng file, gzipped or not, or - for standard input. Exit status 1 means
-    that a rule is broken, and 3 that the capture does not end on a finished split.
+    that a rule is broken, and 3 that the capture does not show a finished split.
     """
     if report:
         observe.check_report_path(report, Path(path))
