@@ -97,7 +97,7 @@ class Streaming:
 
 
 class Fleet:
-    """`enter(node)` gives the words that put a command on that node's host. None is the operator."""
+    """`enter(node)` gives the words that put a command on a node's host. None is the operator."""
 
     def __init__(self, folder, enter=lambda node: []):
         self.folder, self.out, self._enter = folder, folder / "out", enter

@@ -1,0 +1,61 @@
+"""A coverage-guided fuzzer for the decoder, and for a junction that is fed what it accepts.
+
+pip install atheris
+python -m tests.wire.fuzz -max_total_time=600
+"""
+
+import contextlib
+import sys
+import tempfile
+from pathlib import Path
+
+
+def check_decoder(datagram):
+    """Either PacketError, or a packet that survives being encoded again."""
+    from mcnode.wire import codec
+    from mcnode.wire.packets import PacketError
+
+    try:
+        header, body = codec.decode(datagram)
+    except PacketError:
+        return None
+    key = bytes(32) if header.authenticated else None
+    again = codec.encode(header, body, key)
+    assert len(again) == len(datagram)
+    assert codec.encode(*codec.decode(again), key) == again
+    return header, body
+
+
+def check_junction(header, body):
+    """The same body from a true neighbour or operator, in mid-split, raises nothing."""
+    from tests.junction import Junction
+
+    junction = Junction()
+    if header.sequence % 2:
+        junction.start_split()
+    sender = ("s", "a", "operator")[header.stamp % 3]
+    junction.hear(sender, body, None if header.number % 2 else header.number)
+    junction.wait(header.echo % 3)
+    junction.node.standings()
+
+
+def main():
+    import atheris
+
+    with atheris.instrument_imports(include=["mcnode"]):
+        import tests.junction  # noqa: F401
+    from tests.support import GOLDEN
+
+    def test_one(datagram):
+        if packet := check_decoder(datagram):
+            check_junction(*packet)
+
+    with tempfile.TemporaryDirectory() as corpus, contextlib.suppress(KeyboardInterrupt):
+        for packet in GOLDEN["packets"]:
+            Path(corpus, packet["name"]).write_bytes(bytes.fromhex(packet["datagram"]))
+        atheris.Setup([*sys.argv, "-max_len=1300", corpus], test_one)
+        atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,78 @@
+"""Version 1 is frozen: the specification, the golden packets and the codec must agree for ever."""
+
+import hmac
+import json
+import re
+
+import pytest
+
+from mcnode.splitting import ladder
+from mcnode.wire import auth, codec, layout
+from mcnode.wire.packets import name_id
+from tests.support import GOLDEN, ROOT
+
+KEY = bytes.fromhex(GOLDEN["key"])
+SPECIFICATION = (ROOT / "protocol" / "README.md").read_text()
+each_packet = pytest.mark.parametrize("packet", GOLDEN["packets"], ids=lambda p: p["name"])
+
+
+def as_written(fields):
+    def spelt(value):
+        if isinstance(value, bytes):
+            return value.hex()
+        if isinstance(value, int) and value >= 2**53:
+            return hex(value)
+        return "inf" if value == float("inf") else value
+
+    return json.loads(json.dumps({k: spelt(v) for k, v in fields.items() if k != "_io"}))
+
+
+def test_every_type_has_a_golden_packet():
+    assert {packet["header"]["type"] for packet in GOLDEN["packets"]} == set(layout.PacketType)
+
+
+@each_packet
+def test_the_plain_layouts_read_the_golden_fields(packet):
+    datagram = bytes.fromhex(packet["datagram"])
+    assert as_written(layout.HEADER.parse(datagram)) == packet["header"]
+    body = layout.BODIES[packet["header"]["type"]].parse(datagram[layout.HEADER_BYTES :])
+    assert as_written(body) == packet["body"]
+
+
+@each_packet
+def test_the_compiled_codec_rebuilds_the_golden_bytes(packet):
+    datagram = bytes.fromhex(packet["datagram"])
+    header, body = codec.decode(datagram)
+    assert codec.encode(header, body, KEY if header.authenticated else None) == datagram
+    if header.authenticated:
+        assert datagram[-16:] == hmac.digest(KEY, datagram[:-16], "sha256")[:16]
+        auth.verify((KEY,), header, datagram)
+
+
+def test_ids_and_ladders():
+    assert {name: hex(name_id(name)) for name in GOLDEN["ids"]} == GOLDEN["ids"]
+    for case in GOLDEN["ladders"]:
+        rungs = ladder.rungs(tuple(map(float, case["window"])))
+        assert [rungs[int(k)] for k in case["rungs"]] == list(map(float, case["rungs"].values()))
+
+
+@pytest.mark.parametrize(
+    ("heading", "struct"),
+    [
+        ("Header", layout.HEADER),
+        ("1 Reset", layout.RESET),
+        ("2 DemandInterval", layout.DEMAND_INTERVAL),
+        ("5 Hello", layout.HELLO),
+        ("6 Challenge", layout.CHALLENGE),
+        ("7 Request and 8 Reply", layout.PIECE),
+    ],
+)
+def test_the_specification_gives_each_fields_offset_and_type(heading, struct):
+    section = SPECIFICATION.partition(f"### {heading}\n")[2].partition("\n#")[0]
+    rows = re.findall(r"^\| (\d*) ?\| ([^|]+) \| `(\w+)` \|", section, re.MULTILINE)
+    assert [name for _, _, name in rows] == [field.name for field in struct.subcons]
+    formats, offset = {"u8": ">B", "u16": ">H", "u32": ">L", "u64": ">Q", "f64": ">d"}, 0
+    for (written, kind, _), field in zip(rows, struct.subcons, strict=True):
+        assert written in (str(offset), "")
+        assert formats.get(kind) == getattr(field.subcon, "fmtstr", None)
+        offset += field.sizeof() if kind in formats or kind == "4 bytes" else 0
