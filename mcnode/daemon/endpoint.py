@@ -39,6 +39,7 @@ class Endpoint:
             while True:
                 await trio.lowlevel.wait_readable(self._socket)
                 self._read()
+                self.flush()
 
     def flush(self) -> None:
         """Call this after touching the machine from outside."""
@@ -57,7 +58,6 @@ class Endpoint:
                 continue  # An ICMP error about an earlier send. Timers deal with the loss.
             if self.on_receive is None or self.on_receive(datagram, address):
                 self._machine.receive(datagram, address, trio.current_time())
-                self.flush()
 
     async def _keep_time(self) -> None:
         while True:

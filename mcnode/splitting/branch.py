@@ -1,5 +1,7 @@
 """A junction's record of one child: what it was asked, and what its answers have shown."""
 
+import numpy as np
+
 from mcnode.model.floats import Floats
 from mcnode.model.messages import EVERYTHING, Answer, Question, Step, Window
 from mcnode.model.standing import intersect
@@ -96,7 +98,7 @@ def check_answer(question: Question, previous: Answer | None, answer: Answer) ->
             raise ProtocolViolation("it sent bids that were not asked for")
     elif answer.bids is None or not answer.final:
         raise ProtocolViolation("it did not send the bids that were asked for")
-    elif (answer.bids[1:] > answer.bids[:-1]).any():
+    elif np.count_nonzero(answer.bids[1:] > answer.bids[:-1]):
         raise ProtocolViolation("its bids rise with the rate")
     elif ladder.demand_bounds(question.window, answer.bids, question.price) != answer[:2]:
         raise ProtocolViolation("its interval contradicts its bids")

@@ -1,16 +1,11 @@
-"""Packets to bytes and back. Decoding raises PacketError and nothing else.
-
-construct's compiled parsers accept short reads and ignore trailing bytes, so every length is
-checked here.
-"""
+"""Packets to bytes and back. Decoding raises PacketError and nothing else."""
 
 import math
 import struct
-from io import BytesIO
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from construct import ConstructError, Container
 
 from mcnode.model.limits import MAX_TOLERANCE, MIN_TOLERANCE
 from mcnode.model.messages import (
@@ -49,9 +44,10 @@ from mcnode.wire.packets import (
     Reset,
     Working,
 )
+from mcnode.wire.packing import Packing
 
-_HEADER = layout.HEADER.compile()
-_BODIES = {kind: body.compile() for kind, body in layout.BODIES.items()}
+_HEADER = Packing(layout.HEADER)
+_BODIES = {kind: Packing(body) for kind, body in layout.BODIES.items()}
 _TYPES = {kind.value: kind for kind in PacketType}
 _METHODS = {method.value: method for method in Method}
 _STEPS = {step.value: step for step in Step}
@@ -61,14 +57,13 @@ _BIDS = np.dtype(">f8")
 _AUTHENTICATED = HeaderFlag.AUTHENTICATED.value
 _TENTATIVE = ResetFlag.TENTATIVE.value
 _FINAL, _WANTS_ACK, _RECEIVER = (flag.value for flag in IntervalFlag)
-_FROM_CHILD, _WANTS_REPLY, _CUT_OFF = (flag.value for flag in HelloFlag)
+_FROM_CHILD, _WANTS_REPLY, _CUT_OFF = _HELLO_FLAGS = [flag.value for flag in HelloFlag]
 
 
 def encode(header: Header, body: Body, key: bytes | None = None) -> bytes:
     assert header.type is body.type and header.authenticated == (key is not None)
-    fields = header._asdict()
-    fields.update(magic=layout.MAGIC, version=layout.VERSION, flags=int(header.authenticated))
-    message: bytes = _HEADER.build(fields) + _BODIES[body.type].build(_fields(body))
+    message = _HEADER.pack((layout.MAGIC, layout.VERSION, *header))
+    message += _BODIES[body.type].pack(_values(body))
     return message if key is None else message + auth.mac(key, message)
 
 
@@ -85,7 +80,7 @@ def decode_header(datagram: bytes) -> Header:
         raise PacketError(Drop.BAD_VERSION, f"protocol version {datagram[4]}")
     if not HEADER_BYTES <= len(datagram) <= layout.MAX_DATAGRAM:
         raise PacketError(Drop.BAD_LENGTH, f"{len(datagram)} bytes")
-    _, _, kind, flags, *rest = _values(_HEADER.parse(datagram))
+    _, _, kind, flags, *rest = _HEADER.unpack(datagram[:HEADER_BYTES])
     if kind not in _TYPES:
         raise PacketError(Drop.BAD_TYPE, f"packet type {kind}")
     _require(flags <= _AUTHENTICATED, "unknown header flags")
@@ -96,34 +91,12 @@ def decode_header(datagram: bytes) -> Header:
 
 def decode_body(header: Header, datagram: bytes) -> Body:
     data = datagram[HEADER_BYTES : -MAC_BYTES if header.authenticated else None]
-    stream = BytesIO(data + b"\0")  # A short read swallows the extra byte, and so shows below.
+    kind = header.type
     try:
-        fields = _BODIES[header.type].parse_stream(stream)
-    except (ConstructError, struct.error):
-        fields = None
-    if fields is None or stream.tell() != len(data):
-        raise PacketError(Drop.BAD_LENGTH, f"a {header.type.name} body of {len(data)} bytes")
-    match header.type:
-        case PacketType.Reset:
-            return _reset(*_values(fields))
-        case PacketType.DemandInterval:
-            return _demand_interval(*_values(fields))
-        case PacketType.Working:
-            return Working()
-        case PacketType.Ack:
-            return Ack()
-        case PacketType.Hello:
-            return _hello(*_values(fields))
-        case PacketType.Challenge:
-            return Challenge(*_values(fields))
-        case PacketType.Request | PacketType.Reply:
-            turn, pieces, length, piece = _values(fields)
-            _require(length <= layout.MAX_PIECE_BYTES, "an oversized piece")
-            return (Request if header.type is PacketType.Request else Reply)(turn, pieces, piece)
-
-
-def _values(fields: Container) -> list[Any]:
-    return list(dict.values(fields))
+        values = _BODIES[kind].unpack(data)
+    except struct.error:
+        raise PacketError(Drop.BAD_LENGTH, f"a {kind.name} body of {len(data)} bytes") from None
+    return _READERS[kind](*values)
 
 
 def _require(condition: bool, otherwise: str) -> None:
@@ -190,57 +163,50 @@ def _hello(
         names = node.decode(), group.decode()
     except UnicodeDecodeError:
         raise PacketError(Drop.BAD_VALUE, "a name that is not UTF-8") from None
-    from_child, wants_reply, cut_off = (bool(flags & flag) for flag in HelloFlag)
+    from_child, wants_reply, cut_off = (bool(flags & flag) for flag in _HELLO_FLAGS)
     return Hello(*names, from_child, revision, wants_reply, cut_off, auction)
 
 
-def _fields(body: Body) -> dict[str, Any]:
+def _piece(kind: type[Request | Reply], turn: int, pieces: int, length: int, data: bytes) -> Body:
+    _require(length <= layout.MAX_PIECE_BYTES, "an oversized piece")
+    return kind(turn, pieces, data)
+
+
+_READERS: dict[PacketType, Callable[..., Body]] = {
+    PacketType.Reset: _reset,
+    PacketType.DemandInterval: _demand_interval,
+    PacketType.Working: Working,
+    PacketType.Ack: Ack,
+    PacketType.Hello: _hello,
+    PacketType.Challenge: Challenge,
+    PacketType.Request: partial(_piece, Request),
+    PacketType.Reply: partial(_piece, Reply),
+}
+
+
+def _values(body: Body) -> tuple[object, ...]:
+    """A body's fields, in the order of its layout."""
     match body:
-        case Reset(question):
-            return {
-                "flags": int(body.tentative),
-                "method": question.method,
-                "step": question.step,
-                "cell": question.cell,
-                "epoch": body.epoch,
-                "revision": body.revision,
-                "price": question.price,
-                "tolerance": question.tolerance,
-                "window_low": question.window[0],
-                "window_high": question.window[1],
-                "time_limit": body.time_limit,
-            }
-        case DemandInterval(answer):
-            bids = b"" if answer.bids is None else answer.bids.astype(_BIDS).tobytes()
-            rate, price = answer.own or (0.0, 0.0)
-            flags = _FINAL * answer.final | _WANTS_ACK * body.wants_ack
-            return {
-                "flags": flags | _RECEIVER * (answer.own is not None),
-                "bid_count": len(bids) // BID_BYTES,
-                "low": answer.low,
-                "high": answer.high,
-                "rate": rate,
-                "price": price,
-                "bids": bids,
-            }
+        case Reset():
+            method, step, price, tolerance, window, cell = body.question
+            counts = body.tentative, method, step, cell, body.epoch, body.revision
+            return *counts, price, tolerance, *window, body.time_limit
+        case DemandInterval():
+            low, high, final, bids, own = body.answer
+            flags = _FINAL * final | _WANTS_ACK * body.wants_ack | _RECEIVER * (own is not None)
+            raw = b"" if bids is None else bids.astype(_BIDS).tobytes()
+            return flags, len(raw) // BID_BYTES, low, high, *(own or (0.0, 0.0)), raw
         case Hello():
             node, group = _cut(body.node_name), _cut(body.group_name)
             flags = _FROM_CHILD * body.from_child | _WANTS_REPLY * body.wants_reply
-            return {
-                "flags": flags | _CUT_OFF * body.cut_off,
-                "revision": body.revision,
-                "auction": body.auction,
-                "node_length": len(node),
-                "group_length": len(group),
-                "node_name": node,
-                "group_name": group,
-            }
+            flags |= _CUT_OFF * body.cut_off
+            return flags, body.revision, body.auction, len(node), len(group), node, group
         case Challenge(nonce, response):
-            return {"nonce": nonce, "response": response}
+            return nonce, response
         case Piece(turn, pieces, data):
-            return {"turn": turn, "pieces": pieces, "length": len(data), "data": data}
+            return turn, pieces, len(data), data
         case Working() | Ack():
-            return {}
+            return ()
 
 
 def _cut(name: str) -> bytes:

@@ -2,11 +2,13 @@ import math
 import struct
 
 import pytest
+from construct import ConstructError, Terminated
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mcnode.wire import codec, layout
 from mcnode.wire.packets import Drop, PacketError
+from mcnode.wire.packing import Packing
 from tests.support import GOLDEN
 from tests.wire.fuzz import check_decoder, check_junction
 
@@ -75,3 +77,19 @@ def test_any_bytes_give_a_sound_packet_or_the_one_error(datagram):
         header, _ = packet
         assert list(header[2:]) == list(layout.HEADER.parse(datagram).values())[5:]
         check_junction(*packet)
+
+
+@settings(max_examples=300)
+@given(mutants(), st.sampled_from(list(layout.BODIES.values())))
+def test_the_compiled_layouts_agree_with_construct(datagram, other):
+    data = datagram[layout.HEADER_BYTES : -layout.MAC_BYTES]
+    for body in (layout.BODIES.get(datagram[5], other), other):
+        try:
+            plain = (body + Terminated).parse(data)
+        except ConstructError:
+            with pytest.raises(struct.error):
+                Packing(body).unpack(data)
+        else:
+            values = Packing(body).unpack(data)
+            assert repr(values) == repr(tuple(plain[field.name] for field in body.subcons))
+            assert Packing(body).pack(values) == body.build(plain)
