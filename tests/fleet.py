@@ -1,12 +1,13 @@
 """Deployed daemons as real processes, for tests that wait on what those log."""
 
+import itertools
 import json
+import os
 import queue
 import signal
 import socket
 import subprocess
 import threading
-from contextlib import ExitStack
 from dataclasses import replace
 
 from mcnode import Host, Scenario, save
@@ -15,20 +16,31 @@ from tests.support import MCNODE, mcnode, mcnode_json
 PATIENCE = 120
 
 
-def free_ports(count, host="127.0.0.1", kind=socket.SOCK_DGRAM):
-    with ExitStack() as stack:
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        sockets = [stack.enter_context(socket.socket(family, kind)) for _ in range(count)]
-        for sock in sockets:
-            sock.bind((host, 0))
-        return [sock.getsockname()[1] for sock in sockets]
+# The kernel hands out higher ports at any moment, and each test process has a block of its own.
+_BLOCK = range(10_000 + os.getpid() % 100 * 200, 32_000)[:200]
+_ports = itertools.cycle(_BLOCK)
+
+
+def free_ports(count, kind=socket.SOCK_DGRAM):
+    """Consecutive ones."""
+    for _ in _BLOCK:
+        ports = list(itertools.islice(_ports, count))
+        if ports[0] <= ports[-1] and all(_can_bind("127.0.0.1", port, kind) for port in ports):
+            return ports
+    raise AssertionError(f"no {count} free ports in {_BLOCK}")
 
 
 def has_ipv6():
+    return _can_bind("::1", 0, socket.SOCK_DGRAM)
+
+
+def _can_bind(host, port, kind):
     try:
-        return bool(free_ports(1, "::1"))
+        with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, kind) as sock:
+            sock.bind((host, port))
     except OSError:
         return False
+    return True
 
 
 def on_loopback(scenario, *hosts):

@@ -32,6 +32,10 @@ def listed(names: Iterable[str], most: int = 8) -> str:
     return ", ".join(map(quoted, everything[:most])) + more
 
 
+def counted(count: int, thing: str, things: str = "") -> str:
+    return f"{count:,} {thing if count == 1 else things or thing + 's'}"
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A ' (did you mean ...?)' for the closest choice, or nothing."""
     folded = {choice.casefold(): choice for choice in islice(choices, 20_000)}

@@ -13,10 +13,6 @@ def number(value: float | None, digits: int = 6) -> str:
     return "inf" if value == math.inf else f"{value:.{digits}g}"
 
 
-def counted(count: int, thing: str, things: str = "") -> str:
-    return f"{count:,} {thing if count == 1 else things or thing + 's'}"
-
-
 def columns(rows: Sequence[Sequence[str]], right: Collection[int] = ()) -> Iterator[str]:
     """Align rows of equal length, with the columns in `right` flush right. Text is escaped."""
     cells = [[printable(cell) for cell in row] for row in rows]

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from mcnode.capture.analysis import Analysis, LinkAnalysis, View
 from mcnode.capture.rules import Violation
-from mcnode.model.errors import listed, printable, quoted
+from mcnode.model.errors import counted, listed, printable, quoted
 from mcnode.report import text
-from mcnode.report.columns import columns, counted, number
+from mcnode.report.columns import columns, number
 
 TRAFFIC_HEADING = ["group", "link", "datagrams", "repeats", "dropped", "round trips", "mean ms"]
 _FEW_LINKS = 15

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator, Sequence
 
+from mcnode.model.errors import counted
 from mcnode.model.result import LinkResult, Result, Round
-from mcnode.report.columns import counted
 from mcnode.report.forest import STRONG
 from mcnode.report.markup import WIDTH, Markup, figure, points, remark, svg, table, tag, tip
 

@@ -6,10 +6,9 @@ from itertools import islice
 from pathlib import Path
 
 from mcnode.capture.analysis import Analysis
-from mcnode.model.errors import listed
+from mcnode.model.errors import counted, listed
 from mcnode.model.result import Result
 from mcnode.report import findings
-from mcnode.report.columns import counted
 from mcnode.report.forest import Forest
 from mcnode.report.market import market_section
 from mcnode.report.markup import Markup, figure, join, remark, table, tag

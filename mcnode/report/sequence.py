@@ -6,8 +6,8 @@ from mcnode.capture.analysis import Analysis
 from mcnode.capture.excerpt import Excerpt
 from mcnode.capture.fields import type_of
 from mcnode.capture.packet import Packet
+from mcnode.model.errors import counted
 from mcnode.report import packets
-from mcnode.report.columns import counted
 from mcnode.report.forest import Forest
 from mcnode.report.markup import WIDTH, Markup, clipped, remark, svg, tag, tip
 from mcnode.report.narrowing import milliseconds

@@ -5,13 +5,15 @@ import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
-from mcnode.model.errors import listed, printable, quoted
+from mcnode.model.errors import counted, listed, printable, quoted
 from mcnode.model.result import GroupResult, LinkResult, Result
-from mcnode.report.columns import columns, counted, number
+from mcnode.report.columns import columns, number
 
 MOST_ROWS = 60
 _FEW = 5
 _DEEPEST_INDENT = 60
+_ROUNDING = 1e-8
+"""A share that is a smaller part than this of its link's price shows as 0."""
 _SIGNS = {1: "over", 0: "full", -1: "under", None: "undecided"}
 
 
@@ -50,7 +52,7 @@ def _tree(group: GroupResult, bounds: bool) -> Iterator[str]:
         row = [
             f"{indent}{'└─' if last else '├─'} {node}",
             number(link.price),
-            number(link.share),
+            number(link.share and link.share * (link.share > _ROUNDING * link.price)),
             number(buyer.rate),
             number(receiver.price) if receiver else "",
             buyer.splitting_root or "?",

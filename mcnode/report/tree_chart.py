@@ -3,7 +3,7 @@
 import heapq
 from collections.abc import Iterator
 
-from mcnode.report.columns import counted
+from mcnode.model.errors import counted
 from mcnode.report.forest import NEUTRAL, STRONG, Forest
 from mcnode.report.markup import WIDTH, Markup, clipped, figure, remark, svg, tag, tip
 

@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from mcnode.model.document import as_number
-from mcnode.model.errors import InputError, listed, quoted
+from mcnode.model.errors import InputError, counted, listed, quoted
 from mcnode.model.limits import check_name, check_number
 from mcnode.topology.headings import Heading, heading
-from mcnode.topology.network import Edge, counted
+from mcnode.topology.network import Edge
 from mcnode.topology.speeds import speed_in, technology_speed
 
 _BLANKS = frozenset(("", "-", "\u2013", "\u2014", "?", "n/a", "#n/a", "na", "nan", "none", "null"))

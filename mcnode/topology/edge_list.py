@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
-from mcnode.model.errors import InputError, at, listed, quoted
+from mcnode.model.errors import InputError, at, counted, listed, quoted
 from mcnode.model.files import decode_text
 from mcnode.model.limits import MAX_COLUMNS, MAX_TOPOLOGY_LINKS, check_count
 from mcnode.topology.attributes import EdgeReader, is_blank
 from mcnode.topology.decimals import Decimals
 from mcnode.topology.headings import ROLES, Heading, heading
-from mcnode.topology.network import Edge, Network, check_size, counted, tidy
+from mcnode.topology.network import Edge, Network, check_size, tidy
 
 _DELIMITERS = "\t;|,"  # On a tie the comma loses, since it may be a decimal comma.
 _TOP_ROWS = 50

@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
-from mcnode.model.errors import InputError, listed, printable, quoted
+from mcnode.model.errors import InputError, counted, listed, printable, quoted
 from mcnode.topology.attributes import EdgeReader
-from mcnode.topology.network import Network, counted, tidy
+from mcnode.topology.network import Network, tidy
 
 Attributes: TypeAlias = Mapping[str, object]
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from statistics import fmean, median_low
 
 from mcnode.model.document import as_number
-from mcnode.model.errors import InputError, listed, quoted
+from mcnode.model.errors import InputError, counted, listed, quoted
 from mcnode.model.limits import check_number
 from mcnode.model.scenario import Ends, Link
 from mcnode.topology.attributes import SURELY_BITS, has_unit
 from mcnode.topology.dice import rounded
-from mcnode.topology.network import Edge, Network, counted
+from mcnode.topology.network import Edge, Network
 from mcnode.topology.speeds import spoken
 
 _DEFAULT_CAPACITY = 10e9

@@ -3,10 +3,10 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from mcnode.model.errors import InputError, listed, quoted, suggestion
+from mcnode.model.errors import InputError, counted, listed, quoted, suggestion
 from mcnode.model.scenario import Ends
 from mcnode.topology.dice import Dice
-from mcnode.topology.network import counted, tidy
+from mcnode.topology.network import tidy
 from mcnode.topology.routes import Routes, parts
 
 DEFAULT_GROUPS = 3

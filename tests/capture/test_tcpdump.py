@@ -1,6 +1,5 @@
 """Captures that the real tools made of a loopback testbed, on that testbed's ports alone."""
 
-import os
 import socket
 import subprocess
 import sys
@@ -10,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 from tests.capture.traffic import analyzed, needs, tool
+from tests.fleet import free_ports
 from tests.support import mcnode_json, rates
 
 pytestmark = [
@@ -24,21 +24,6 @@ WAYS = {
     "cooked": ["-i", "any", "-y", "LINUX_SLL", "--time-stamp-precision=nano"],
 }
 END = b"the testbed has ended"
-
-
-def free_ports():
-    """The first of a run of them, below those that the kernel hands out."""
-    start = 22000 + os.getpid() % 900 * NODES  # Parallel test processes keep apart.
-    for base in range(start, 32000, NODES):
-        with ExitStack() as stack:
-            try:
-                for port in range(base, base + NODES):
-                    probe = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
-                    probe.bind(("127.0.0.1", port))
-            except OSError:
-                continue
-        return base
-    pytest.skip("no run of free ports")
 
 
 @contextmanager
@@ -66,7 +51,7 @@ def tcpdump(path, options, base):
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    folder, base = tmp_path_factory.mktemp("tcpdump"), free_ports()
+    folder, base = tmp_path_factory.mktemp("tcpdump"), free_ports(NODES)[0]
     with ExitStack() as stack:
         for name, options in WAYS.items():
             stack.enter_context(tcpdump(folder / name, options, base))

@@ -6,9 +6,8 @@ from mcnode.capture.analysis import conclude
 from mcnode.capture.follower import Follower
 from mcnode.cli import capture_input, observe
 from mcnode.cli.output import exit_unless_converged, print_json, warn
-from mcnode.model.errors import InputError
+from mcnode.model.errors import InputError, counted
 from mcnode.report import findings
-from mcnode.report.columns import counted
 
 
 @click.command("analyze")

@@ -9,8 +9,7 @@ from mcnode.capture.fields import MALFORMED, packet_fields, type_of
 from mcnode.capture.packet import Mac, Packet
 from mcnode.cli import capture_input
 from mcnode.cli.output import note, warn
-from mcnode.model.errors import quoted, suggestion
-from mcnode.report.columns import counted
+from mcnode.model.errors import counted, quoted, suggestion
 from mcnode.report.packets import line
 from mcnode.wire.layout import PacketType
 

@@ -11,12 +11,11 @@ from mcnode.cli.output import warn
 from mcnode.deploy.contents import ROTATION_STEPS, contents, next_record
 from mcnode.deploy.folder import Changes, update
 from mcnode.deploy.record import Record, read_record
-from mcnode.model.errors import InputError, at, listed, printable, quoted
+from mcnode.model.errors import InputError, at, counted, listed, printable, quoted
 from mcnode.model.messages import METHODS
 from mcnode.model.operator_file import OPERATOR_FILE
 from mcnode.model.scenario import Scenario, check_bounded
 from mcnode.model.scenario_file import load
-from mcnode.report.columns import counted
 from mcnode.testbed.plan import bisection_warning
 
 _ROTATION = {
