@@ -1,6 +1,7 @@
 """Healthy runs: their captures give back their results, and raise no alarm however they are cut."""
 
 import math
+from pathlib import Path
 from random import Random
 
 import pytest
@@ -13,13 +14,12 @@ from tests.capture.traffic import (
     around,
     example,
     find,
-    invoke,
     pcap,
     record,
     udp_in_ip,
     written,
 )
-from tests.support import random_scenario, rates
+from tests.support import invoke, random_scenario, rates
 
 ROUGH = Faults(loss=0.2, duplicate=0.1, reorder=0.2, delay_ms=5, jitter_ms=4)
 
@@ -161,3 +161,10 @@ def test_a_short_snap_length_gives_what_it_can_and_no_alarm(tmp_path, snap, stat
 def test_a_capture_of_other_traffic_is_bad_input(tmp_path):
     (path := tmp_path / "a").write_bytes(pcap([udp_in_ip(b"other")]))
     assert "no mcnode packet is in its 1 frame" in invoke("analyze", path, status=2).stderr
+
+
+def test_a_version_1_capture_still_opens_whole():
+    analysis = analyzed(Path(__file__).parent / "data" / "version-1.pcapng")
+    receivers = analysis["groups"]["video"]["receivers"]
+    assert {n: (r["rate"], r["price"]) for n, r in receivers.items()} == {"a": (2, 3), "b": (2, 2)}
+    assert analysis["converged"] and analysis["stats"]["datagrams"] == 18

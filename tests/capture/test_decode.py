@@ -7,17 +7,8 @@ import pytest
 from mcnode.model.keyring import find_keys
 from mcnode.wire.layout import PacketType
 from mcnode.wire.packets import Hello, name_id
-from tests.capture.traffic import (
-    BODIES,
-    analyzed,
-    datagram,
-    decoded,
-    example,
-    invoke,
-    sent,
-    written,
-)
-from tests.support import MCNODE
+from tests.capture.traffic import BODIES, analyzed, datagram, decoded, example, sent, written
+from tests.support import MCNODE, invoke
 
 
 @pytest.fixture

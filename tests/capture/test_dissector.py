@@ -11,7 +11,6 @@ from tests.capture.traffic import (
     BODIES,
     datagram,
     decoded,
-    invoke,
     needs,
     pcap,
     sent,
@@ -19,7 +18,7 @@ from tests.capture.traffic import (
     udp_in_ip,
     written,
 )
-from tests.support import ROOT, mcnode
+from tests.support import ROOT, invoke, mcnode
 
 LUA = ROOT / "protocol" / "mcnode.lua"
 CODES = {

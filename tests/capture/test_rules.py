@@ -14,11 +14,11 @@ from tests.capture.traffic import (
     dearer,
     example,
     find,
-    invoke,
     scaled,
     sent,
     written,
 )
+from tests.support import invoke
 
 
 def answers(traffic, sender=None):

@@ -10,12 +10,10 @@ from functools import cache
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
 from mcnode import load
 from mcnode.capture.live import LiveAnalysis
 from mcnode.capture.writer import CaptureFile
-from mcnode.cli.main import cli
 from mcnode.model.messages import RUNGS, Answer, Method, Purchase, Question, Step
 from mcnode.model.trace import Seen
 from mcnode.testbed import conductor
@@ -33,6 +31,7 @@ from mcnode.wire.packets import (
     Working,
     name_id,
 )
+from tests.support import invoke
 
 KEY = bytes(range(32))
 BODIES = [
@@ -60,13 +59,6 @@ def tool(*arguments):
     done = subprocess.run(list(map(str, arguments)), capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr
     return done.stdout
-
-
-def invoke(*arguments, status=0):
-    """Run a command in this process, which spares a test the interpreter's start."""
-    done = CliRunner().invoke(cli, list(map(str, arguments)), catch_exceptions=False)
-    assert done.exit_code == status, done.output
-    return done
 
 
 def decoded(path, *options, status=0):

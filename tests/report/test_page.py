@@ -15,13 +15,12 @@ from tests.capture.traffic import (
     analysis_of,
     example,
     find,
-    invoke,
     needs,
     record,
     scaled,
     written,
 )
-from tests.support import random_scenario
+from tests.support import invoke, random_scenario
 
 SCRIPT, QUOTES = "<script>alert(1)</script>", "\"'><img src=x onerror=alert(1)>"
 SECTIONS = ["The tree", "Who pays for which link", "Intervals over time", "Messages"]

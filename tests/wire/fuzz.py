@@ -1,7 +1,6 @@
 """A coverage-guided fuzzer for the decoder, and for a junction that is fed what it accepts.
 
-pip install atheris
-python -m tests.wire.fuzz -max_total_time=600
+`make fuzz` runs it for ten minutes.
 """
 
 import contextlib

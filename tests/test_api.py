@@ -1,0 +1,81 @@
+"""What programs may rely on. Names and arguments can be added here, and never taken away."""
+
+import inspect
+from dataclasses import fields
+
+import pytest
+
+import mcnode
+from tests.support import ROOT
+
+OVERLAY = "scenario * method tolerance market until timeout faults incidents hold seed"
+ARGUMENTS = {
+    "load": "path",
+    "save": "scenario path",
+    "solve": "scenario * tolerance market",
+    "simulate": OVERLAY,
+    "run_testbed": f"{OVERLAY} processes",
+    "Scenario": "links groups * hosts",
+    "Link": "parent child * price capacity",
+    "Group": "source receivers * tree",
+    "Host": "address * listen",
+    "Utility": "* weight max_rate",
+    "Log": "* weight max_rate",
+    "Log1p": "* weight max_rate scale",
+    "Alpha": "* weight max_rate alpha",
+    "Exp": "* weight max_rate scale",
+    "Table": "points * weight max_rate",
+    "Custom": "derivative function * weight max_rate",
+    "Faults": "* loss duplicate reorder delay_ms jitter_ms",
+    "Incident": "action node at",
+}
+FIELDS = {
+    "Result": "converged method welfare groups links stats auction until",
+    "GroupResult": "source receivers missing tree",
+    "ReceiverResult": "rate price interval splitting_root",
+    "LinkResult": "parent child price load capacity excess_sign",
+    "Stats": "datagrams retransmissions tree_links processes rounds seconds virtual_seconds "
+    "declared_dead",
+}
+
+
+def test_the_public_names_are_these_and_are_documented():
+    assert set(mcnode.__all__) == {*ARGUMENTS, *FIELDS, "InputError", "McnodeError"}
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert [name for name in mcnode.__all__ if f"`{name}" not in page] == []
+
+
+@pytest.mark.parametrize("name", ARGUMENTS)
+def test_arguments(name):
+    parameters = inspect.signature(getattr(mcnode, name)).parameters.values()
+    by_keyword = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    in_order = [p.name for p in parameters if p.name not in by_keyword]
+    assert [*in_order, *["*"] * bool(by_keyword), *by_keyword] == ARGUMENTS[name].split()
+
+
+@pytest.mark.parametrize("name", FIELDS)
+def test_fields_of_results(name):
+    assert [field.name for field in fields(getattr(mcnode, name))] == FIELDS[name].split()
+
+
+@pytest.mark.parametrize("run", [mcnode.solve, mcnode.simulate])
+def test_the_json_result(run):
+    result = run(mcnode.load("example:two-users")).to_dict()
+    near = pytest.approx
+    assert result.keys() == {"converged", "method", "welfare", "groups", "links", "stats"}
+    assert list(result["stats"]) == FIELDS["Stats"].split()
+    assert result["groups"]["video"].keys() == {"receivers", "missing"}
+    assert result["groups"]["video"]["receivers"]["a"] == {
+        "rate": near(2),
+        "price": near(3),
+        "interval": near([2, 2]),
+        "splitting_root": "j",
+    }
+    assert result["links"][0] == {
+        "from": "s",
+        "to": "j",
+        "price": 3,
+        "load": near(2),
+        "capacity": None,
+        "excess_sign": None,
+    }
