@@ -1,0 +1,36 @@
+# Every target does its own set-up, in a virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint bench fuzz clean
+
+demo: $(VENV)/.has-core
+	$(BIN)/mcnode testbed examples/two-level.toml
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest --numprocesses auto $(ARGS)
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+fuzz: $(VENV)/.has-fuzz
+	$(BIN)/python -m tests.wire.fuzz -max_total_time=600 $(ARGS)
+
+clean:
+	rm -rf .venv build dist
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"mcnode needs Python 3.11 or later; name one, as in: make demo PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.$(if $(filter core,$*),,[$*])'
+	@touch $@
