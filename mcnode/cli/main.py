@@ -1,5 +1,6 @@
 """The `mcnode` command. It loads only the subcommand that is asked for, and owns exit statuses."""
 
+import gc
 import importlib
 import io
 import os
@@ -42,13 +43,16 @@ class _Commands(click.Group):
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="mcnode")
-def cli() -> None:
+@click.pass_context
+def cli(context: click.Context) -> None:
     """Split link prices optimally along multicast trees.
 
     To see it work: mcnode testbed example:two-level
 
     Exit status: 0 converged, 2 bad input, 3 not converged, 1 anything else.
     """
+    if context.invoked_subcommand in ("generate", "simulate", "solve", "testbed"):
+        gc.set_threshold(100_000)  # These build millions of objects and keep nearly all of them.
 
 
 def main() -> None:

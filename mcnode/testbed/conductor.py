@@ -92,7 +92,8 @@ class _Run:
         self._script = deque(sorted(plan.incidents, key=lambda incident: incident.at))
         self._killed: set[str] = set()
         self._cut_off: set[str] = set()
-        self._launched = self._reported = time.monotonic()
+        self._launched = time.monotonic()
+        self._next_report = self._launched + _PROGRESS_GAP
 
     def conduct(self, overlay: Overlay) -> Result:
         self._overlay = overlay
@@ -208,9 +209,10 @@ class _Run:
 
     def _in_time(self, describe: Callable[[], str]) -> bool:
         now = time.monotonic()
-        if self._plan.progress and now >= self._reported + _PROGRESS_GAP:
+        if self._plan.progress and now >= self._next_report:
             self._plan.progress(f"{now - self._launched:.0f} s: {describe()}")
-            self._reported = time.monotonic()
+            # A report polls every node, so space them out to cost a large run 1% at most.
+            self._next_report = now + max(_PROGRESS_GAP, 100 * (time.monotonic() - now))
         return now < self._launched + self._plan.timeout
 
     def _describe(self) -> str:
