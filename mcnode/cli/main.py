@@ -51,8 +51,9 @@ def cli(context: click.Context) -> None:
 
     Exit status: 0 converged, 2 bad input, 3 not converged, 1 anything else.
     """
+    # These build millions of objects and keep nearly all of them.
     if context.invoked_subcommand in ("generate", "simulate", "solve", "testbed"):
-        gc.set_threshold(100_000)  # These build millions of objects and keep nearly all of them.
+        gc.set_threshold(100_000, 100)
 
 
 def main() -> None:

@@ -67,19 +67,20 @@ class Scenario:
     _: KW_ONLY
     hosts: Mapping[str, Host] = field(default_factory=dict)
     trees: Mapping[str, Tree] = field(init=False, repr=False, compare=False)
-    _by_ends: dict[Ends, Link] = field(init=False, repr=False, compare=False)
+    positions: Mapping[Ends, int] = field(init=False, repr=False, compare=False)
+    """Where each link is in `links`."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "links", tuple(self.links))
-        object.__setattr__(self, "_by_ends", _index(self.links))
-        nodes = {node for ends in self._by_ends for node in ends}
+        object.__setattr__(self, "positions", _index(self.links))
+        nodes = {node for ends in self.positions for node in ends}
         if len(nodes) > MAX_NODES:
             raise InputError(f"{len(nodes):,} nodes are too many; the limit is {MAX_NODES:,}")
         if not self.groups:
             raise InputError("there are no groups; add [groups.NAME] with a source and receivers")
         for name in self.hosts:
             _check_node("nodes:", name, nodes)
-        routes = _children(self._by_ends)
+        routes = _children(self.positions)
         trees = {}
         for name, group in self.groups.items():
             check_name("the group", name)
@@ -91,7 +92,7 @@ class Scenario:
         object.__setattr__(self, "trees", trees)
 
     def link(self, parent: str, child: str) -> Link:
-        return self._by_ends[parent, child]
+        return self.links[self.positions[parent, child]]
 
     def tree_links(self) -> set[Ends]:
         """The links that some group uses."""
@@ -119,7 +120,7 @@ class Scenario:
                     "every node's parents must lead to the source"
                 )
         for child, parent in tree.items():
-            if (parent, child) not in self._by_ends:
+            if (parent, child) not in self.positions:
                 raise InputError(
                     f"tree uses a link from {quoted(parent)} to {quoted(child)} that is not in "
                     "links; add it, or check that the entry reads child = parent"
@@ -148,16 +149,15 @@ def check_bounded(scenario: Scenario, *, market: bool = False) -> None:
                 )
 
 
-def _index(links: Sequence[Link]) -> dict[Ends, Link]:
-    by_ends: dict[Ends, Link] = {}
-    for number, link in enumerate(links, 1):
-        if link.ends in by_ends:
+def _index(links: Sequence[Link]) -> dict[Ends, int]:
+    positions: dict[Ends, int] = {}
+    for position, link in enumerate(links):
+        if positions.setdefault(link.ends, position) != position:
             raise InputError(
-                f"link {number} repeats the link from {quoted(link.parent)} to "
+                f"link {position + 1} repeats the link from {quoted(link.parent)} to "
                 f"{quoted(link.child)}; keep one of the two"
             )
-        by_ends[link.ends] = link
-    return by_ends
+    return positions
 
 
 def _check_node(what: str, name: str, nodes: set[str]) -> None:

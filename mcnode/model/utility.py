@@ -2,10 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
+from functools import partial
 from itertools import pairwise
-from typing import ClassVar, Self
+from operator import attrgetter
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -13,7 +16,12 @@ from mcnode.model.errors import InputError
 from mcnode.model.floats import INFINITY_BITS, SMALLEST, Floats, from_bits
 from mcnode.model.limits import check_number
 
-Curves = Callable[[Floats], Floats]
+
+class Stack(NamedTuple):
+    """Many utilities as two functions. Each utility has a row of rates, or a row of one price."""
+
+    marginal: Callable[[Floats], Floats]
+    demand: Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,10 +51,11 @@ class Utility(ABC):
 
     def demand(self, price: float) -> float:
         """The least rate at which the marginal utility is down to `price`. May be infinite."""
-        try:
-            return min(max(self._demand(price), 0.0), self.max_rate)
-        except (ZeroDivisionError, OverflowError):
-            return self.max_rate
+        return float(self._bounded_demand(np.float64(price + 0.0)))  # Not -0.0.
+
+    def _bounded_demand(self, price: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return np.minimum(np.maximum(self._demand(price), 0.0), self.max_rate)
 
     @abstractmethod
     def _value(self, rate: float) -> float: ...
@@ -55,17 +64,16 @@ class Utility(ABC):
     def _marginal(self, rates: Floats) -> Floats: ...
 
     @abstractmethod
-    def _demand(self, price: float) -> float: ...
+    def _demand(self, price: Any) -> Any: ...
 
     @classmethod
-    def _stack(cls, utilities: Sequence[Self]) -> Curves:
-        """One function for many utilities of this class, with a row of rates for each."""
+    def _stack(cls, utilities: Sequence[Self]) -> Stack:
         # The formulas broadcast, so an instance whose parameters are columns evaluates them all.
         stacked = object.__new__(cls)
         for field in fields(cls):
-            column = np.array([getattr(utility, field.name) for utility in utilities])
+            column = np.fromiter(map(attrgetter(field.name), utilities), np.float64)
             object.__setattr__(stacked, field.name, column[:, None])
-        return stacked.marginal
+        return Stack(stacked.marginal, stacked._bounded_demand)
 
 
 def _positive(marginal: Floats) -> Floats:
@@ -85,7 +93,7 @@ class Log(Utility):
     def _marginal(self, rates: Floats) -> Floats:
         return _positive(self.weight / rates)
 
-    def _demand(self, price: float) -> float:
+    def _demand(self, price: Any) -> Any:
         return self.weight / price
 
 
@@ -102,8 +110,8 @@ class Log1p(Utility):
     def _marginal(self, rates: Floats) -> Floats:
         return _positive(self.weight / (self.scale + rates))
 
-    def _demand(self, price: float) -> float:
-        return 0.0 if price >= self.weight / self.scale else self.weight / price - self.scale
+    def _demand(self, price: Any) -> Any:
+        return np.where(price < self.weight / self.scale, self.weight / price - self.scale, 0.0)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -124,8 +132,8 @@ class Alpha(Utility):
     def _marginal(self, rates: Floats) -> Floats:
         return _positive(self.weight * rates**-self.alpha)
 
-    def _demand(self, price: float) -> float:
-        return float((self.weight / price) ** (1 / self.alpha))
+    def _demand(self, price: Any) -> Any:
+        return (self.weight / price) ** (1 / self.alpha)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -141,11 +149,9 @@ class Exp(Utility):
     def _marginal(self, rates: Floats) -> Floats:
         return _positive(self.weight / self.scale * np.exp(-rates / self.scale))
 
-    def _demand(self, price: float) -> float:
+    def _demand(self, price: Any) -> Any:
         first = self.weight / self.scale
-        if price >= first:
-            return 0.0
-        return self.scale * (math.log(first) - math.log(price)) if price else math.inf
+        return np.where(price < first, self.scale * (np.log(first) - np.log(price)), 0.0)
 
 
 @dataclass(frozen=True, slots=True)
@@ -181,7 +187,7 @@ class Table(Utility):
         return self.points[-1][0]
 
     @classmethod
-    def _stack(cls, utilities: Sequence[Self]) -> Curves:
+    def _stack(cls, utilities: Sequence[Self]) -> Stack:
         xs, values = np.array([point for table in utilities for point in table.points]).T
         sizes = np.array([[len(table.points)] for table in utilities])
         weights = np.array([[table.weight] for table in utilities])
@@ -196,7 +202,12 @@ class Table(Utility):
             with np.errstate(all="ignore"):
                 return np.where(rates < caps, weights * _along(xs, values, start, rates), 0.0)
 
-        return curves
+        return Stack(curves, partial(_each_demand, utilities))
+
+
+def _each_demand(utilities: Sequence[Utility], prices: Floats) -> Floats:
+    pairs = zip(utilities, prices.ravel().tolist(), strict=True)
+    return np.array([[min(utility._demand(price), utility.max_rate)] for utility, price in pairs])
 
 
 def _along(xs: Floats, values: Floats, start: np.ndarray, rates: Floats) -> Floats:
@@ -283,18 +294,21 @@ class Custom(Utility):
         return math.inf if price == 0 and rate > 1e30 else rate
 
     @classmethod
-    def _stack(cls, utilities: Sequence[Self]) -> Curves:
-        return lambda rates: np.array(
-            [utility.marginal(row) for utility, row in zip(utilities, rates, strict=True)]
-        )
+    def _stack(cls, utilities: Sequence[Self]) -> Stack:
+        def curves(rates: Floats) -> Floats:
+            return np.array(
+                [each.marginal(row) for each, row in zip(utilities, rates, strict=True)]
+            )
+
+        return Stack(curves, partial(_each_demand, utilities))
 
 
 KINDS: dict[str, type[Utility]] = {kind.kind: kind for kind in (Log, Log1p, Alpha, Exp, Table)}
 
 
-def stack(utilities: Sequence[Utility]) -> list[tuple[list[int], Curves]]:
-    """Batch utilities by class: each batch's positions, and its marginals as one function."""
-    positions: dict[type[Utility], list[int]] = {}
+def stack(utilities: Sequence[Utility]) -> list[tuple[list[int], Stack]]:
+    """A stack for each class, with the positions of its utilities."""
+    positions: dict[type[Utility], list[int]] = defaultdict(list)
     for position, utility in enumerate(utilities):
-        positions.setdefault(type(utility), []).append(position)
+        positions[type(utility)].append(position)
     return [(rows, kind._stack([utilities[i] for i in rows])) for kind, rows in positions.items()]

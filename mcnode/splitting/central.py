@@ -54,7 +54,6 @@ class Forest:
         self.link_slots: dict[str, Indices] = {}
         """For each group, the slots of its tree's links, in the tree's order."""
         self.receiver_slots: dict[str, Indices] = {}
-        numbers = {link.ends: number for number, link in enumerate(scenario.links)}
         parents: list[int] = []
         links: list[int] = []
         utilities: list[Utility] = []
@@ -62,7 +61,7 @@ class Forest:
             tree, first = scenario.trees[name], len(parents)
             slots = dict(zip(tree, range(first, first + len(tree)), strict=True))
             parents += [slots.get(parent, -1) for parent in tree.values()]
-            links += [numbers[parent, child] for child, parent in tree.items()]
+            links += map(scenario.positions.__getitem__, zip(tree.values(), tree, strict=True))
             self.link_slots[name] = np.arange(first, len(parents))
             for node in sorted(group.receivers.keys() & tree.values()):
                 parents.append(slots[node])
@@ -81,7 +80,7 @@ class Forest:
         """Each slot's position in the scenario's links, or -1 for a receiver's free link."""
         self.utilities = utilities
         self.receivers: Indices = np.concatenate(list(self.receiver_slots.values()))
-        self._curves = [(self.receivers[rows], curves) for rows, curves in stack(utilities)]
+        self._stacks = [(self.receivers[rows], each) for rows, each in stack(utilities)]
         self._levels = []
         for start, end in pairwise(ends):
             above = self.parent[start:end]
@@ -126,8 +125,8 @@ class Forest:
     def _bids(self, rates: Floats, price: Floats, joined: NDArray[np.bool_]) -> Floats:
         """B at each slot's own rates. Children that have parted bid nothing there."""
         bids = np.zeros(rates.shape)
-        for slots, curves in self._curves:
-            bids[slots] = curves(rates[slots])
+        for slots, utilities in self._stacks:
+            bids[slots] = utilities.marginal(rates[slots])
         cost = np.where(joined, price, np.inf)[:, None]
         for below, _, parents, starts in reversed(self._levels):
             # fmax also turns the NaN of a parted child's infinite bid into 0.
@@ -160,9 +159,9 @@ class Forest:
         sensitivity = np.where((low > 0) & (drop > 0), (high - low) / drop, 0.0)
         high = np.where((low == 0) & (bids[root, 0] <= price[root]), 0.0, high)
         rate = np.zeros(len(price))
-        charges = (price + share)[self.receivers].tolist()
-        rate[self.receivers] = [u.demand(p) for u, p in zip(self.utilities, charges, strict=True)]
-        rate[self.receivers] = np.clip(rate, low, high)[self.receivers]
+        for buyers, utilities in self._stacks:
+            wanted = utilities.demand((price + share)[buyers, None])
+            rate[buyers] = np.clip(wanted[:, 0], low[buyers], high[buyers])
         for slots, _, parents, starts in reversed(self._levels):
             rate[parents] = np.maximum.reduceat(rate[slots], starts)
         return Solution(low, high, rate, share, root, sensitivity)

@@ -75,6 +75,8 @@ class Plan:
         """Quick repeats, with a margin for the queue that many nodes form at a few cores."""
         margin = 0.1 + nodes / 2000
         hold = max(3.0 if self.incidents else Timers().hold, 4 * self._shortest_hold(), 20 * margin)
+        if self.faults.loss:
+            margin /= 3  # Waiting for real losses now costs far more than a needless repeat.
         return Timers(
             hold=self.hold or hold,
             first_repeat=margin + 3 * self.faults.longest_delay,
