@@ -1,5 +1,6 @@
 """One node's part of a scenario: all that its protocol machine may know."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -27,6 +28,8 @@ class Timers:
     min_repeat: float = 0.2
     max_repeat: float = 4.0
     split_limit: float = 300.0
+    max_timeout: float = math.inf
+    """Bounds the first wait, where the path is known better than its round trips tell."""
 
     @property
     def keep_alive(self) -> float:

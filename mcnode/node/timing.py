@@ -58,7 +58,8 @@ def repeat_timeout(session: Session, timers: Timers) -> float:
     """RFC 6298's timeout, but with the minimum as a margin on top of the round trip."""
     if session.round_trip is None:
         return timers.first_repeat
-    return session.round_trip + max(4 * session.variation, timers.min_repeat)
+    margin = max(4 * session.variation, timers.min_repeat)
+    return min(session.round_trip + margin, timers.max_timeout)
 
 
 def backed_off(session: Session, timers: Timers, sent: int, entropy: Random) -> float:

@@ -76,13 +76,16 @@ class Plan:
         margin = 0.1 + nodes / 2000
         hold = max(3.0 if self.incidents else Timers().hold, 4 * self._shortest_hold(), 20 * margin)
         if self.faults.loss:
-            margin /= 3  # Waiting for real losses now costs far more than a needless repeat.
+            margin /= 2  # Waiting for real losses now costs far more than a needless repeat.
+        first_repeat = margin + 3 * self.faults.longest_delay
         return Timers(
             hold=self.hold or hold,
-            first_repeat=margin + 3 * self.faults.longest_delay,
+            first_repeat=first_repeat,
             min_repeat=margin,
             max_repeat=2 * margin,
             split_limit=_NO_LIMIT,
+            # The crush at start-up inflates the round trips, and a short run never outlives that.
+            max_timeout=2 * first_repeat if self.faults.loss else math.inf,
         )
 
     def _shortest_hold(self) -> float:
