@@ -22,7 +22,7 @@ _TIMERS = Timers(first_repeat=0.25, max_repeat=0.5)
 
 
 class Interrupted(Exception):
-    """SIGINT or SIGTERM arrived, or the time ran out, before a procedure had finished."""
+    """A signal arrived, or the time ran out, before a procedure had finished."""
 
 
 class Console:
@@ -64,7 +64,9 @@ class Console:
             )
 
     async def _watch_signals(self) -> None:
-        with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+        # A dropped terminal counts too, except under nohup.
+        hangup = [signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN)
+        with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, *hangup) as signals:
             async for _ in signals:
                 self._scope.cancel()
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import signal
 import time
 from collections.abc import AsyncIterator
@@ -97,6 +98,9 @@ class Service:
                 if options.socket:
                     raise
                 logs.say(logging.WARNING, "socket", str(error))
+            if site.config.prices and not os.access(options.state_file.parent, os.W_OK):
+                problem = "cannot be written, so ctl can set no price here; give --state another"
+                logs.say(logging.WARNING, "state", f"{options.state_file} {problem}")
             if options.capture:
                 file = CaptureFile(options.capture, self._names(), logs.log.warning)
                 self._capture = stack.enter_context(file)

@@ -37,6 +37,8 @@ class Auction:
         for parent, child in sorted(tree_links):
             self._prices[parent][child] = 0.0
         self._standings: Standings = defaultdict(dict)
+        self.started = False
+        """Whether the sources have accepted this auction."""
 
     def run(self) -> Procedure[bool]:
         """Try prices until the market clears, and say whether it did. They are still on trial."""
@@ -44,6 +46,7 @@ class Auction:
         observer = Observer(self._sold, split_tolerance(self._tolerance))
         # Sources first, so that no receiver takes a trial price for a lasting one.
         yield from self._call(dict.fromkeys(sorted(self._sources), self._trial({})))
+        self.started = True
         while auctioneer.cleared is None:
             for link, price in zip(self._sold, auctioneer.prices.tolist(), strict=True):
                 self._prices[link.parent][link.child] = price

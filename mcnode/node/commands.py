@@ -11,6 +11,7 @@ from mcnode.node.context import Context, Neighbour
 from mcnode.node.control import Message
 from mcnode.node.member import Member
 from mcnode.node.prices import Prices, Trial
+from mcnode.wire.auth import fingerprints
 
 _LONGEST_LEASE = 3600.0
 
@@ -100,5 +101,6 @@ def status(
         "neighbours": peers,
         "prices": {child: prices.of(child) for child in context.config.prices},
         "on_trial": prices.trial is not None,
+        "key_fingerprints": fingerprints(context.config.operator_keys),
         "counters": counters | {"drops": dict(context.counters.drops)},
     }

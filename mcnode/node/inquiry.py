@@ -33,8 +33,7 @@ class Inquiry:
 
     def lasting(self, standings: Standings) -> bool:
         """Whether the reports agree, at prices that are not just an auction's trial."""
-        tried = any(s.on_trial for group in standings.values() for s in group.values())
-        return self.agreed(standings) and not tried
+        return self.agreed(standings) and not on_trial(standings)
 
     def whole(self, standings: Standings) -> bool:
         return all(
@@ -83,6 +82,10 @@ class Inquiry:
             links=link_results(self.links, groups, tolerance),
             stats=stats,
         )
+
+
+def on_trial(standings: Standings) -> bool:
+    return any(standing.on_trial for group in standings.values() for standing in group.values())
 
 
 def longer(pause: float) -> float:

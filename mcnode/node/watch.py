@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NoReturn
 
 from mcnode.model.result import finite
 from mcnode.model.standing import Standings, agreed, assemble
@@ -14,19 +13,23 @@ _Fact = tuple[Message, Message, float]
 """What it is about, what now holds for that, and the relative change that is only rounding."""
 
 
-def watch(
-    inquiry: Inquiry, interval: float, tell: Callable[[Message], None]
-) -> Procedure[NoReturn]:
-    """Tell everything once, and from then on what differs. Only finished splits count."""
-    told: dict[tuple[str, ...], Message] = {}
-    while True:
-        replies = yield from inquiry.ask(inquiry.nodes, {"do": "report"})
-        for subject, state, tolerance in _facts(inquiry, replies, standings_in(replies)):
-            key = tuple(subject.values())
-            if key not in told or not _alike(state, told[key], tolerance):
-                told[key] = state
-                tell(subject | state)
-        yield Pause(interval)
+class Watch:
+    """Tells everything once, and from then on what differs. Only finished splits count."""
+
+    def __init__(self, interval: float, tell: Callable[[Message], None]) -> None:
+        self._interval, self._tell = interval, tell
+        self._told: dict[tuple[str, ...], Message] = {}
+
+    def run(self, inquiry: Inquiry, outdated: Callable[[], bool]) -> Procedure[None]:
+        """Poll until `outdated` says that the overlay is no longer the one in `inquiry`."""
+        while not outdated():
+            replies = yield from inquiry.ask(inquiry.nodes, {"do": "report"})
+            for subject, state, tolerance in _facts(inquiry, replies, standings_in(replies)):
+                key = tuple(subject.values())
+                if key not in self._told or not _alike(state, self._told[key], tolerance):
+                    self._told[key] = state
+                    self._tell(subject | state)
+            yield Pause(self._interval)
 
 
 def _facts(inquiry: Inquiry, replies: Replies, standings: Standings) -> Iterator[_Fact]:
@@ -34,9 +37,12 @@ def _facts(inquiry: Inquiry, replies: Replies, standings: Standings) -> Iterator
         yield {"type": "node", "node": node}, {"reachable": node in replies}, 0.0
     for name, roster in inquiry.rosters.items():
         reports = standings[name]
-        if not agreed(roster.source, reports) or reports[roster.source].on_trial:
+        source = reports.get(roster.source)
+        converged = source is not None and agreed(roster.source, reports) and not source.on_trial
+        yield {"type": "group", "group": name}, {"converged": converged}, 0.0
+        if source and not converged:
             continue
-        tolerance = reports[roster.source].tolerance
+        tolerance = source.tolerance if source else 0.0
         group = assemble(roster, reports, tolerance)
         for node, link in group.tree.items():
             yield {"type": "link", "from": link.parent, "to": node}, {"price": link.price}, 0.0

@@ -1,11 +1,14 @@
 """`ctl status` as text."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 from mcnode.model.address import HostPort
 from mcnode.model.errors import printable, quoted
+from mcnode.model.operator_file import Deployment
 from mcnode.node.control import Message
 from mcnode.report.columns import columns, number
+from mcnode.wire.auth import fingerprints
 
 
 def describe_status(
@@ -68,6 +71,27 @@ def problems(addresses: Mapping[str, HostPort], statuses: Mapping[str, Message])
                     )
     silent = [no_answer(n, a, heard=n in heard) for n, a in addresses.items() if n not in statuses]
     return [*silent, *dict.fromkeys(found)]
+
+
+def lagging(deployment: Deployment, statuses: Mapping[str, Message]) -> Iterator[str]:
+    """The nodes that run on other files than those deployed with the operator's."""
+    expected: dict[str, set[tuple[str, str, str]]] = defaultdict(set)
+    for group, tree in deployment.trees.items():
+        for child, parent in tree.items():
+            expected[child].add((group, parent, "parent"))
+            expected[parent].add((group, child, "child"))
+    for node, status in statuses.items():
+        groups = status["groups"].items()
+        links = {(g, n, k["role"]) for g, group in groups for n, k in group["links"].items()}
+        differs = {
+            "neighbours": links != expected[node],
+            "keys": status["key_fingerprints"] != fingerprints(deployment.keys[node]),
+        }
+        if what := " and ".join(name for name, does in differs.items() if does):
+            yield (
+                f"{quoted(node)} has other {what} than operator.toml expects; "
+                "copy its folder from the latest deploy, and reload or restart it"
+            )
 
 
 def no_answer(node: str, address: HostPort, *, heard: bool = False) -> str:

@@ -22,3 +22,8 @@ def verify(keys: Keys, header: Header, datagram: bytes) -> None:
         if hmac.compare_digest(mac(key, message), claimed):
             return
     raise PacketError(Drop.BAD_MAC)
+
+
+def fingerprints(keys: Keys) -> list[str]:
+    """Tell keys apart without giving them away. No datagram starts with this text."""
+    return [mac(key, b"fingerprint")[:4].hex() for key in keys]

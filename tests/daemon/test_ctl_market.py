@@ -34,7 +34,7 @@ def test_the_prices_of_a_market_stay_in_force_across_restarts(fleet):
     assert rates(fleet.result()) == pytest.approx(rates(result), rel=1e-5)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGHUP, signal.SIGKILL])
 def test_an_interrupted_auction_brings_the_earlier_prices_back(fleet, number):
     scenario = network()
     fleet.deploy(scenario, "--method", "bisection")
@@ -43,11 +43,24 @@ def test_an_interrupted_auction_brings_the_earlier_prices_back(fleet, number):
     arguments = "market", "--tolerance", 1e-9, "--patience", 0.8
     auction = fleet.spawn("ctl", fleet.out / "operator.toml", *arguments)
     auction.expect_line(lambda line: line.startswith("round 1:"))
-    assert auction.stop(number) == (3 if number == signal.SIGINT else -number)
+    assert auction.stop(number) == (-number if number == signal.SIGKILL else 3)
+    assert ("is not in force" in "".join(auction.lines)) == (number != signal.SIGKILL)
     after = fleet.result()
     assert_same_rates(after, scenario)
     assert [link["price"] for link in after["links"]] == [k["price"] for k in before["links"]]
     assert sum('"event": "rate"' in line for line in fleet.daemons["b"].lines) == 1
+
+
+def test_a_killed_auction_shows_until_its_lease_ends(fleet):
+    fleet.deploy(network(), "--method", "bisection")
+    fleet.start(*NODES)
+    arguments = "market", "--tolerance", 1e-9, "--patience", 60
+    auction = fleet.spawn("ctl", fleet.out / "operator.toml", *arguments)
+    auction.expect_line(lambda line: line.startswith("round 1:"))
+    auction.stop(signal.SIGKILL)
+    assert "these are trial prices" in fleet.ctl("result", status=3).stderr
+    error = fleet.ctl("market", status=1).stderr
+    assert "an auction is running" in error and "prices are back" not in error
 
 
 def test_unbounded_demand_is_refused_by_name(fleet):

@@ -101,6 +101,8 @@ def test_keys_rotate_in_three_steps_without_a_dropped_packet(fleet, scenario):
         fleet.reload("j")
         fleet.ctl("set-price", "j", "a", step)
         assert_same_rates(fleet.result(), repriced(scenario, "j", "a", step))
+        lagging = fleet.ctl_json("status", status=3)["problems"]
+        assert sorted(line[1] for line in lagging if "other keys" in line) == ["a", "b", "s"]
         fleet.reload("s", "a", "b")
     assert len(keys()) == len(old) and keys().isdisjoint(old)
     nodes = fleet.ctl_json("status")["nodes"].values()
@@ -120,6 +122,7 @@ def test_an_acknowledged_price_outlasts_a_kill_until_the_file_changes(fleet, sce
 
 def test_a_price_that_cannot_be_stored_is_refused(fleet, scenario):
     fleet.start("s", options=["--state", fleet.folder / "absent" / "state.json"])
+    assert '"event": "state"' in fleet.daemons["s"].lines[0]
     assert "cannot write it" in fleet.ctl("set-price", "s", "j", 7, status=1).stderr
     status = fleet.ctl_json("status", "--patience", 1, status=3)
     assert status["nodes"]["s"]["prices"] == {"j": scenario.link("s", "j").price}
@@ -141,6 +144,27 @@ def test_watch_and_follow_stream_a_change(fleet, scenario):
     assert watch.stop(signal.SIGINT) == 0
     assert sum('"type": "node"' in line for line in watch.lines) == len(NODES)
     assert json.loads(mcnode("follow", fleet.out / "a", "--once").stdout)["rate"] == expected
+
+
+def test_watch_follows_a_new_member_and_the_loss_of_the_source(fleet, scenario):
+    fleet.start(*NODES)
+    watch = fleet.spawn("ctl", fleet.out / "operator.toml", "watch", "--patience", 1)
+    watch.expect(type="group", converged=True)
+    hosts = {**scenario.hosts, "c": Host(f"127.0.0.1:{free_ports(1)[0]}")}
+    wider = replace(scenario, links=[*scenario.links, Link("j", "c", price=1)], hosts=hosts)
+    fleet.deploy(with_receivers(wider, c=Log()))
+    fleet.start("c")
+    assert '"j" has other neighbours than' in fleet.ctl("status", status=3).stderr
+    fleet.reload("j")
+    assert watch.expect(type="receiver", node="c", missing=False)["rate"] == pytest.approx(1)
+    fleet.daemons["s"].stop()
+    watch.expect(type="node", node="s", reachable=False)
+    watch.expect(type="receiver", node="c", missing=True)
+
+
+def test_follow_says_why_it_waits(fleet, scenario):
+    fleet.start("j")
+    assert "not a receiver" in fleet.spawn("follow", fleet.out / "j").expect_line(bool)
 
 
 def test_metrics_are_served_on_loopback(fleet, scenario):

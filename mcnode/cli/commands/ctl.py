@@ -3,6 +3,7 @@ import logging
 import secrets
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,16 +21,16 @@ from mcnode.cli.output import (
 )
 from mcnode.daemon.console import Console, Interrupted
 from mcnode.model.document import as_number
-from mcnode.model.errors import InputError, McnodeError, at, listed, quoted
+from mcnode.model.errors import InputError, McnodeError, at, listed, printable, quoted
 from mcnode.model.limits import check_number, check_tolerance
 from mcnode.model.operator_file import OPERATOR_FILE, read_operator_file
 from mcnode.model.result import Result, unbounded
 from mcnode.node.auction import Auction
 from mcnode.node.control import Message
-from mcnode.node.inquiry import check_replies
+from mcnode.node.inquiry import check_replies, on_trial
 from mcnode.node.operator import Procedure
-from mcnode.node.watch import watch
-from mcnode.report.status import describe_status, no_answer, problems
+from mcnode.node.watch import Watch
+from mcnode.report.status import describe_status, lagging, no_answer, problems
 
 T = TypeVar("T")
 
@@ -76,13 +77,13 @@ def command(context: click.Context, path: Path) -> None:
 def status(path: Path, patience: float, as_json: bool) -> None:
     """Show every node, its neighbours and its counters.
 
-    Exit status 3 means that a node is unreachable, or that a neighbour is not up.
+    Exit status 3 means that a node is unreachable or out of date, or that a neighbour is not up.
     """
     console = _console(path, patience)
     addresses = console.deployment.addresses
     replies = _perform(console, console.inquiry.ask(addresses, {"do": "status"}))
     check_replies(replies)
-    troubles = problems(addresses, replies)
+    troubles = [*problems(addresses, replies), *lagging(console.deployment, replies)]
     if as_json:
         nodes = {n: {"address": str(a), **replies[n]} for n, a in addresses.items() if n in replies}
         unreachable = [node for node in addresses if node not in replies]
@@ -118,6 +119,11 @@ def result(path: Path, /, patience: float, wait: float, report: Path | None, **r
         observer.finish(found, path.name)
     if silent:
         warn(f"{listed(silent)} did not answer; ctl status says more.")
+    if on_trial(standings):
+        warn("an auction is under way, so these are trial prices, which receivers do not act on.")
+    trees = console.deployment.trees
+    if any(trees[g].get(n) != k.parent for g in trees for n, k in found.groups[g].tree.items()):
+        warn(f"this is not the tree in {printable(str(path))}; ctl status says more.")
     if endless := unbounded(found.groups):
         warn(f"the demand of {listed(endless)} is unbounded; set a price on the way there.")
     exit_unless_converged(found)
@@ -166,15 +172,28 @@ def set_price(path: Path, patience: float, parent: str, child: str, text: str) -
 @_patience
 @click.pass_obj
 def watch_changes(path: Path, patience: float, interval: float) -> None:
-    """Stream changes as JSON Lines, until interrupted."""
+    """Stream changes as JSON Lines, until interrupted.
+
+    OPERATOR_TOML is read again whenever it changes.
+    """
 
     def tell(change: Message) -> None:
         print_json({"time": datetime.now(UTC).isoformat(timespec="milliseconds"), **change})
 
-    console = _console(path, patience)
-    procedure = watch(console.inquiry, check_number("interval", interval), tell)
+    watch, console = Watch(check_number("interval", interval), tell), _console(path, patience)
+    stamp = path.stat().st_mtime_ns
+
+    def outdated() -> bool:
+        nonlocal console, stamp
+        with contextlib.suppress(OSError, InputError):  # It may be half way through being copied.
+            if (changed := path.stat().st_mtime_ns) != stamp and path.is_file():
+                console, stamp = _console(path, patience), changed
+                return True
+        return False
+
     with contextlib.suppress(Interrupted):
-        console.session(lambda: console.perform(procedure))
+        while True:
+            console.session(partial(console.perform, watch.run(console.inquiry, outdated)))
 
 
 @command.command("market")
@@ -216,6 +235,8 @@ def market(
     )
     with observe.observing(None, report, ()) as observer:
         found = console.session(lambda: _hold(console, auction, timeout))
+        if not found.converged:
+            warn("this result is that of the last trial round, and is not in force.")
         Output.take(rest).show(found)
         observer.finish(found, path.name)
     exit_unless_converged(found)
@@ -229,7 +250,8 @@ async def _hold(console: Console, auction: Auction, timeout: float) -> Result:
     finally:
         if not cleared:
             await console.perform(auction.abort(), interruptible=False)
-            note("The auction was called off, and the earlier prices are back.")
+            if auction.started:
+                note("The auction was called off, and the earlier prices are back.")
     if cleared:
         await console.perform(auction.commit(), interruptible=False)
     found = auction.result()

@@ -1,9 +1,13 @@
+import select
 from pathlib import Path
 
 import click
 
+from mcnode.cli.output import note
 from mcnode.daemon.followers import SOCKET_FILE, connect
 from mcnode.model.errors import McnodeError, printable
+
+_PATIENCE = 1.0
 
 
 @click.command("follow")
@@ -25,6 +29,8 @@ def command(path: Path, once: bool) -> None:
             "daemon, or name its --socket, which under systemd is in /run/mcnode/NODE"
         ) from None
     with sock, sock.makefile(encoding="utf-8") as lines:
+        if not select.select([sock], [], [], _PATIENCE)[0]:
+            note("Waiting: this node is not a receiver, or has not been given a rate yet.")
         for line in lines:
             click.echo(line, nl=False)
             if once:
