@@ -3,6 +3,7 @@
 import inspect
 from dataclasses import fields
 
+import numpy as np
 import pytest
 
 import mcnode
@@ -79,3 +80,36 @@ def test_the_json_result(run):
         "capacity": None,
         "excess_sign": None,
     }
+
+
+TWO = mcnode.load("example:two-users")
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: mcnode.solve("example:video"), "scenario is of type str; give a mcnode.Scenario"),
+        (lambda: mcnode.run_testbed("net.toml"), "scenario is of type str"),
+        (lambda: mcnode.save("net.toml", TWO), "scenario is of type str"),
+        (lambda: mcnode.simulate(TWO, faults={"loss": 0.1}), "give a mcnode.Faults"),
+        (lambda: mcnode.simulate(TWO, incidents=[("kill", "a", 0)]), "give a mcnode.Incident"),
+        (lambda: mcnode.simulate(TWO, incidents=mcnode.Incident("kill", "a", 0)), "give a list"),
+        (lambda: mcnode.simulate(TWO, seed=0.5), "give a whole number"),
+        (lambda: mcnode.Scenario([("s", "a")], TWO.groups), "give a mcnode.Link"),
+        (lambda: mcnode.Scenario(TWO.links, [*TWO.groups.values()]), "give a dict"),
+        (lambda: mcnode.Scenario(TWO.links, {"g": mcnode.Group("s", ["a"])}), "give a dict"),
+        (lambda: mcnode.Link(0, 1), "is of type int; give a name as a str"),
+        (lambda: mcnode.Link("s", "a", capacity=None), "capacity is None"),
+        (lambda: mcnode.Custom(lambda rate: None), "from one rate to a number"),
+        (lambda: mcnode.Custom(lambda rate: -4 / rate), "check its sign"),
+    ],
+)
+def test_a_wrong_argument_is_an_input_error(call, message):
+    with pytest.raises(mcnode.InputError, match=message):
+        call()
+
+
+def test_a_generator_of_incidents_and_a_numpy_seed_serve():
+    incidents = (mcnode.Incident("kill", node, 0) for node in ["a"])
+    result = mcnode.simulate(TWO, incidents=incidents, seed=np.int64(1))
+    assert result.groups["video"].missing == ["a"]

@@ -121,11 +121,15 @@ class Rebuilt:
         charged = exchange and exchange.question.step is not Step.BID
         return Standing(
             children=children,
-            settled=answer is not None if uplink else bool(links),
+            settled=answer is not None if uplink else self._has_split(node, links),
             charged=exchange.question.price if exchange and charged else None,
             own_bounds=own_bounds,
             own=own,
         )
+
+    def _has_split(self, root: int, counted: list[LinkRecord]) -> bool:
+        """A root that has left out every child that it asked has nothing more to wait for."""
+        return bool(counted) or any(link.standing for link in self._record.links[root].values())
 
     def _prices(
         self, node: int, exchange: Exchange | None, links: list[LinkRecord]

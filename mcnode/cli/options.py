@@ -104,6 +104,6 @@ overlay = combined(
     click.option(
         "--hold", type=float, metavar="SECONDS", help="The silence after which a node is left out."
     ),
-    observe.options,
+    observe.capture_option,
     observe.report_option,
 )

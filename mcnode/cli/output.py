@@ -7,6 +7,8 @@ from typing import Any
 
 import click
 
+from mcnode.market.auctioneer import unfilled
+from mcnode.model.errors import listed
 from mcnode.model.result import Result, Round
 from mcnode.report import text
 
@@ -42,6 +44,12 @@ class Output:
 
     def show(self, result: Result, lines: Iterable[str] = (), **fields: object) -> None:
         """Print a result with any further lines, or JSON fields."""
+        if roomy := [f"{link.parent} → {link.child}" for link in unfilled(result)]:
+            warn(
+                f"no price could be found that fills {listed(roomy)}. More rate is worth next to "
+                "nothing there, so rates may be far below their optimum, though welfare is not. "
+                "Give those receivers a max_rate."
+            )
         if not self.as_json:
             described = text.describe(result, everything=self.everything, shares=self.shares)
             click.echo("\n".join([*described, *lines]))

@@ -7,7 +7,7 @@ from typing import Any
 
 from mcnode.cli.observe import observing
 from mcnode.cli.output import Output, exit_unless_converged, note, note_round, warn
-from mcnode.model.errors import at
+from mcnode.model.errors import at, listed
 from mcnode.model.limits import MIN_TOLERANCE
 from mcnode.model.result import Result
 from mcnode.model.scenario import Scenario
@@ -38,6 +38,9 @@ def run_and_show(run: Callable[[Scenario, Plan], Result], options: dict[str, Any
         result = run(scenario, replace(plan, tap=observer.tap))
         output.show(result, _against_central(scenario, plan, result))
         observer.finish(result, Path(path).name)
+    killed = {each.node for each in incidents if each.action == "kill"}
+    if not result.converged and (dead := killed & {g.source for g in scenario.groups.values()}):
+        warn(f"a group has no result while its source is down; --restart {listed(sorted(dead))}.")
     exit_unless_converged(result)
 
 

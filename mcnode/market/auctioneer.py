@@ -15,13 +15,13 @@ import numpy as np
 from mcnode.market.demand import Demand
 from mcnode.model.floats import Floats
 from mcnode.model.limits import MIN_TOLERANCE
-from mcnode.model.result import Round
+from mcnode.model.result import LinkResult, Result, Round
 from mcnode.model.scenario import Link
 
 MAX_ROUNDS = 500
 _POLISH_ROUNDS = 40
 """How long to pursue exactness on every link once the market as a whole has cleared."""
-_RANGING_ROUNDS = 8
+_RANGING_ROUNDS, _BRACKETING_ROUNDS = 8, 40
 _LEAST_ELASTICITY = 1e-4
 _LEAST_PRICE, _GREATEST_PRICE = 1e-280, 1e100
 
@@ -32,6 +32,12 @@ Bidding: TypeAlias = Generator[Floats, Demand, T]
 def split_tolerance(tolerance: float) -> float:
     """How exactly each round must be split, for its error not to steer the auction."""
     return max(tolerance / 100, MIN_TOLERANCE)
+
+
+def unfilled(result: Result) -> list[LinkResult]:
+    """The links with room to spare whose price the auction could lower no further."""
+    roomy = (link for link in result.links if result.auction and link.excess_sign == -1)
+    return [k for k in roomy if k.price > 0 and (result.converged or k.price <= _LEAST_PRICE)]
 
 
 class Auctioneer:
@@ -83,12 +89,17 @@ class Auctioneer:
         """Newton's method only doubles a price that is far too low, so scale them first."""
         prices = np.minimum(1 / self._capacity, _GREATEST_PRICE)
         demand = yield from self._announce(prices)
-        while len(self.rounds) < _RANGING_ROUNDS and len(prices):
+        power, was_over, last_round = 0.5, None, _RANGING_ROUNDS
+        while len(self.rounds) < last_round and len(prices):
             use = np.clip(demand.load / self._capacity, 1e-2, 1e6)
             if 0.5 < use.max() < 3:
                 break
+            if was_over == (use.max() < 1):
+                # Demand is so elastic that the last step leapt over the range, so close in on it.
+                power, last_round = power / 2, _BRACKETING_ROUNDS
+            was_over = use.max() > 1
             # Raise the overloaded links' prices. If there is none, lower all alike.
-            factor = np.sqrt(np.maximum(use, min(use.max(), 1.0)))
+            factor = np.maximum(use, min(use.max(), 1.0)) ** power
             prices = np.clip(prices * factor, _LEAST_PRICE, _GREATEST_PRICE)
             demand = yield from self._announce(prices)
         return prices, demand

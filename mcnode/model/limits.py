@@ -1,9 +1,13 @@
 """What counts as a valid name, number or tolerance, wherever it comes from."""
 
 import math
+from collections.abc import Iterable
 from numbers import Real
+from typing import TypeVar
 
 from mcnode.model.errors import InputError, quoted
+
+T = TypeVar("T")
 
 MAX_FILE_BYTES = 256 * 2**20
 MAX_NESTING = 32
@@ -25,8 +29,25 @@ def check_count(count: int, limit: int, things: str) -> None:
         raise InputError(f"it is over the limit of {limit:,} {things}; use a file with fewer")
 
 
+def check_kind(what: str, value: object, kind: type, wanted: str) -> None:
+    """For arguments from Python. The readers of files make their own checks."""
+    if not isinstance(value, kind):
+        raise InputError(f"{what} is of type {type(value).__name__}; give {wanted}")
+
+
+def check_items(what: str, items: Iterable[T], kind: type[T]) -> tuple[T, ...]:
+    check_kind(what, items, Iterable, f"a list of mcnode.{kind.__name__}")
+    checked = tuple(items)
+    for item in checked:
+        if not isinstance(item, kind):
+            check_kind(f"an item of {what}", item, kind, f"a mcnode.{kind.__name__}")
+    return checked
+
+
 def check_name(what: str, name: object) -> None:
-    if not isinstance(name, str) or not name:
+    if not isinstance(name, str):
+        raise InputError(f"{what} is of type {type(name).__name__}; give a name as a str")
+    if not name:
         raise InputError(f"{what} is {quoted(name)}; give a name as text that is not empty")
     if len(name) > MAX_NAME:
         raise InputError(f"{what} {quoted(name)} is too long; use at most {MAX_NAME} characters")
@@ -41,7 +62,7 @@ def check_number(what: str, value: object, *, zero: bool = False, unlimited: boo
     """`value` as a float above 0. `zero` also admits 0, and `unlimited` infinity."""
     wanted = "a number that is 0 or more" if zero else "a number above 0"
     if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
-        raise InputError(f"{what} is {quoted(value)}; give {wanted}")
+        raise InputError(f"{what} is {'None' if value is None else quoted(value)}; give {wanted}")
     if value != value:
         raise InputError(f"{what} is NaN (not a number); give {wanted}")
     if value < 0:

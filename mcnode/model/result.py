@@ -147,7 +147,14 @@ def all_finite(groups: Mapping[str, GroupResult]) -> bool:
 
 
 def unbounded(groups: Mapping[str, GroupResult]) -> list[str]:
-    names = (n for g in groups.values() for n, r in g.receivers.items() if r.rate == math.inf)
+    """The receivers with no bound on a free path. At a low price a rate may just overflow."""
+    names = []
+    for group in groups.values():
+        free = {group.source}
+        for node, link in group.tree.items():
+            if link.parent in free and not link.price:
+                free.add(node)
+        names += [n for n, r in group.receivers.items() if n in free and r.rate == math.inf]
     return list(dict.fromkeys(names))
 
 

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import TypeAlias
 
 from mcnode.model.errors import InputError, at, quoted, suggestion
-from mcnode.model.limits import MAX_NODES, check_name, check_number
+from mcnode.model.limits import MAX_NODES, check_items, check_kind, check_name, check_number
 from mcnode.model.utility import Utility
 
 Ends: TypeAlias = tuple[str, str]
@@ -71,7 +71,10 @@ class Scenario:
     """Where each link is in `links`."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "links", tuple(self.links))
+        object.__setattr__(self, "links", check_items("links", self.links, Link))
+        for what, table, kind in (("groups", self.groups, Group), ("hosts", self.hosts, Host)):
+            check_kind(what, table, Mapping, f"a dict from names to mcnode.{kind.__name__}")
+            check_items(what, table.values(), kind)
         object.__setattr__(self, "positions", _index(self.links))
         nodes = {node for ends in self.positions for node in ends}
         if len(nodes) > MAX_NODES:
@@ -127,8 +130,13 @@ class Scenario:
                 )
 
 
+def check_scenario(scenario: object) -> None:
+    check_kind("scenario", scenario, Scenario, "a mcnode.Scenario, such as mcnode.load returns")
+
+
 def check_bounded(scenario: Scenario, *, market: bool = False) -> None:
     """Refuse a receiver that nothing holds back: no price, or in a market no capacity."""
+    check_scenario(scenario)
     for name, group in scenario.groups.items():
         free = {group.source}
         for child, parent in scenario.trees[name].items():
@@ -162,14 +170,17 @@ def _index(links: Sequence[Link]) -> dict[Ends, int]:
 
 def _check_node(what: str, name: str, nodes: set[str]) -> None:
     if name not in nodes:
+        check_name(what, name)
         raise InputError(
             f"{what} {quoted(name)} is on no link, so it is unreachable"
-            f"{suggestion(str(name), sorted(nodes))}; add a link to it or correct the name"
+            f"{suggestion(name, sorted(nodes))}; add a link to it or correct the name"
         )
 
 
 def _check_members(group: Group, nodes: set[str]) -> None:
     _check_node("source", group.source, nodes)
+    check_kind("receivers", group.receivers, Mapping, "a dict from names to utilities")
+    check_kind("tree", group.tree or {}, Mapping, "a dict from each node to its parent")
     if not group.receivers:
         raise InputError('there are no receivers; add one, such as a = { utility = "log" }')
     if group.source in group.receivers:

@@ -26,7 +26,7 @@ from mcnode.model.document import (
 from mcnode.model.errors import InputError, at, printable, quoted, suggestion
 from mcnode.model.files import bundled, read_text, write_atomically
 from mcnode.model.limits import MAX_NODES, check_count
-from mcnode.model.scenario import Group, Host, Link, Scenario
+from mcnode.model.scenario import Group, Host, Link, Scenario, check_scenario
 from mcnode.model.utility import KINDS, Utility
 
 EXAMPLE_PREFIX = "example:"
@@ -61,6 +61,10 @@ def load(path: str | os.PathLike[str]) -> Scenario:
     if str(path).startswith(EXAMPLE_PREFIX) and not os.path.lexists(file):
         file = example_path(str(path).removeprefix(EXAMPLE_PREFIX))
     with at(path):
+        if not file.exists() and file.stem in examples():
+            raise InputError(f"there is no such file; for the example, write example:{file.stem}")
+        if file.suffix.lower() in (".gml", ".graphml", ".csv", ".tsv"):
+            raise InputError("this is a topology; make a scenario from it with mcnode import")
         text = read_text(file)
         _check_node_count(text)
         return parse_scenario(parse_document(text, as_json=is_json(file)))
@@ -100,6 +104,7 @@ class _Spellings:
 
 
 def parse_scenario(document: object) -> Scenario:
+    _check_layout(as_table("a scenario", document))
     fields = as_fields(
         "a scenario", document, required=("links", "groups"), optional=("version", "nodes")
     )
@@ -124,6 +129,27 @@ def parse_scenario(document: object) -> Scenario:
         if is_cut and (twins := lookalikes(dict.fromkeys(names))):
             raise InputError(f"{error}. Note that {twins}") from None
         raise
+
+
+def _check_layout(document: dict[str, Any]) -> None:
+    """Name the slips with TOML's headers, which otherwise show only as a missing key."""
+    groups = document.get("groups")
+    tables = (
+        {n: g for n, g in groups.items() if isinstance(g, dict)} if isinstance(groups, dict) else {}
+    )
+    for name, group in tables.items():
+        if "links" not in document and any(
+            "links" in part for part in (group, *group.values()) if isinstance(part, dict)
+        ):
+            raise InputError(
+                f"links is inside group {quoted(name)}; move it above the first [table]"
+            )
+        if group.keys() == {"receivers"}:
+            bare = (other for other, fields in tables.items() if "receivers" not in fields)
+            raise InputError(
+                f"group {quoted(name)}{suggestion(name, bare)} has receivers, but its source is "
+                "missing; add one, or correct the group's name"
+            )
 
 
 def parse_link(number: int, value: object) -> Link:
@@ -280,4 +306,5 @@ def to_text(scenario: Scenario, path: Path, *, comment: Iterable[str] = ()) -> s
 
 def save(scenario: Scenario, path: str | os.PathLike[str]) -> None:
     """Write a scenario file: JSON if its name ends in .json, and TOML otherwise."""
+    check_scenario(scenario)
     write_atomically(Path(path), to_text(scenario, Path(path)))

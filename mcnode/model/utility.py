@@ -254,7 +254,14 @@ class Custom(Utility):
     def __post_init__(self) -> None:
         Utility.__post_init__(self)
         rates = np.exp2(np.arange(-30, 41, dtype=np.float64))
-        slopes = self.marginal(rates)
+        try:
+            slopes = self.marginal(rates)
+        except TypeError as error:
+            raise InputError(
+                f"a custom derivative failed ({error}); give a function from one rate to a number"
+            ) from error
+        if not slopes[0] and rates[0] < self.max_rate:
+            raise InputError("a custom derivative is not above 0 near rate 0; check its sign")
         for rate, before, after in zip(rates[1:], slopes, slopes[1:], strict=False):
             if after > before * (1 + 1e-12):
                 raise InputError(

@@ -8,7 +8,7 @@ from mcnode.model.errors import printable
 
 
 def number(value: float | None, digits: int = 6) -> str:
-    if value is None:
+    if value is None or math.isnan(value):
         return "?"
     return "inf" if value == math.inf else f"{value:.{digits}g}"
 

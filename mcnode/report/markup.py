@@ -1,7 +1,6 @@
 """HTML and SVG from plain values. Whatever is not already Markup is escaped, and so stays text."""
 
 import html
-import math
 from collections.abc import Collection, Iterable, Sequence
 from typing import TypeAlias
 
@@ -75,4 +74,4 @@ def clipped(name: str, most: int) -> str:
 
 
 def figure(value: float | None, digits: int = 4) -> str:
-    return number(None if value is None or math.isnan(value) else value, digits)
+    return number(value, digits)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from random import Random
 
 from mcnode.model.errors import InputError, quoted
-from mcnode.model.limits import check_number
+from mcnode.model.limits import check_name, check_number
 
 ACTIONS = ("kill", "restart", "partition", "heal")
 _LONGEST_DELAY = 10_000.0
@@ -64,4 +64,5 @@ class Incident:
     def __post_init__(self) -> None:
         if self.action not in ACTIONS:
             raise InputError(f"unknown action {quoted(self.action)}; use {', '.join(ACTIONS)}")
+        check_name("node", self.node)
         check_number(f"the time of a {self.action}", self.at, zero=True)

@@ -4,12 +4,19 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from numbers import Integral
 
 from mcnode.market.central import OnRound
 from mcnode.model.config import SHORTEST_HOLD, Timers, check_hold
 from mcnode.model.document import as_choice
 from mcnode.model.errors import InputError, quoted, suggestion
-from mcnode.model.limits import DEFAULT_TOLERANCE, check_number, check_tolerance
+from mcnode.model.limits import (
+    DEFAULT_TOLERANCE,
+    check_items,
+    check_kind,
+    check_number,
+    check_tolerance,
+)
 from mcnode.model.messages import METHODS
 from mcnode.model.scenario import Scenario, check_bounded
 from mcnode.model.trace import Tap
@@ -41,6 +48,10 @@ class Plan:
     def __post_init__(self) -> None:
         object.__setattr__(self, "method", as_choice("method", self.method, METHODS))
         object.__setattr__(self, "until", as_choice("until", self.until, GOALS))
+        object.__setattr__(self, "incidents", check_items("incidents", self.incidents, Incident))
+        check_kind("faults", self.faults, Faults, "a mcnode.Faults")
+        check_kind("seed", self.seed, Integral, "a whole number")
+        object.__setattr__(self, "seed", int(self.seed))
         check_tolerance(self.tolerance)
         check_number("timeout", self.timeout, unlimited=True)
         if self.hold is not None:

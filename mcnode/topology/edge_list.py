@@ -116,7 +116,7 @@ def _split_header(rows: list[_Row], notes: list[str]) -> tuple[_Row, list[_Row]]
     if start is None:
         raise InputError(
             "it has no links; write one to a row, as from,to,capacity, with commas, semicolons or "
-            "tabs between the cells"
+            "tabs between the cells, and not just spaces"
         )
     first = rows[start]
     if start:

@@ -24,6 +24,7 @@ def read_hub(name: str) -> Network:
     keys = sorted(p.relative_to(folder).with_suffix("").as_posix() for p in folder.rglob("*.json"))
     key = next((key for key in keys if key.lower() == name.lower()), None)
     if key is None:
+        keys = [key for key in keys if key.lower().startswith(name.lower())] or keys
         raise InputError(
             f"it is neither a file nor a network in TopoHub{suggestion(name, keys)}; "
             "check the path, or give a name such as topozoo/Geant2012"

@@ -168,3 +168,17 @@ def test_a_version_1_capture_still_opens_whole():
     receivers = analysis["groups"]["video"]["receivers"]
     assert {n: (r["rate"], r["price"]) for n, r in receivers.items()} == {"a": (2, 3), "b": (2, 2)}
     assert analysis["converged"] and analysis["stats"]["datagrams"] == 18
+
+
+def test_a_source_that_has_lost_every_child_has_finished(tmp_path):
+    invoke("simulate", "example:two-users", "--kill", "j@1", "--capture", tmp_path / "run")
+    assert analyzed(tmp_path / "run")["groups"]["video"] == {"receivers": {}, "missing": ["a", "b"]}
+
+
+def test_a_price_that_no_packet_gives_away_shows_as_unknown(tmp_path):
+    invoke("simulate", "example:two-users", "--restart", "s@1", "--capture", tmp_path / "run")
+    assert invoke("analyze", tmp_path / "run").stdout.splitlines()[4].split()[1:4] == [
+        "a",
+        "?",
+        "?",
+    ]

@@ -7,6 +7,8 @@ from random import Random
 import pytest
 
 from mcnode import (
+    Alpha,
+    Exp,
     Faults,
     Group,
     InputError,
@@ -70,6 +72,26 @@ def test_without_congestion_every_price_is_zero(run):
 def test_unbounded_demand_is_refused_by_name():
     with pytest.raises(InputError, match='the demand of receiver "a" is unbounded'):
         solve(load("example:two-users"), market=True)
+
+
+def test_a_demand_that_overflows_at_the_first_prices_is_not_unbounded():
+    scenario = Scenario(
+        [Link("s", "a", capacity=2.5)], {"g": Group("s", {"a": Alpha(alpha=0.001, weight=20)})}
+    )
+    assert rates(simulate(scenario, market=True)) == pytest.approx({("g", "a"): 2.5}, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("others", "cap", "status", "warned"),
+    [({"a": Exp()}, math.inf, 0, True), ({}, math.inf, 3, True), ({"a": Exp()}, 20, 0, False)],
+)
+def test_a_link_that_no_price_fills_is_named(tmp_path, others, cap, status, warned):
+    links = [Link("s", "a", capacity=1), Link("s", "b", capacity=1000)]
+    save(
+        Scenario(links, {"g": Group("s", {**others, "b": Exp(max_rate=cap)})}), tmp_path / "n.toml"
+    )
+    done = invoke("solve", tmp_path / "n.toml", "--market", status=status)
+    assert ('no price could be found that fills "s → b"' in done.stderr) == warned
 
 
 def test_the_comparison_on_one_bottleneck(tmp_path):

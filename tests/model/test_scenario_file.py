@@ -219,3 +219,19 @@ def test_examples_load_by_name():
     assert load("example:two-level") == load(examples()["two-level"])
     with pytest.raises(InputError, match='did you mean "two-level"'):
         load("example:twolevel")
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("n.toml", "[groups.g.receivers]\nlinks = []", "move it above the first"),
+        ("n.toml", "[groups.video]\n[groups.vidoe.receivers]", r'"vidoe" .did you mean "video"'),
+        ("n.gml", "graph []", "mcnode import"),
+        ("two-level", None, "write example:two-level"),
+    ],
+)
+def test_a_slip_in_the_layout_or_the_choice_of_file_is_named(tmp_path, name, text, message):
+    if text:
+        (tmp_path / name).write_text(text)
+    with pytest.raises(InputError, match=message):
+        load(tmp_path / name)

@@ -33,3 +33,14 @@ def test_a_share_that_is_only_rounding_shows_as_zero(tmp_path):
     save(Scenario(links, {"g": Group("s", {"a": Log()})}), tmp_path / "net.toml")
     row = invoke("solve", tmp_path / "net.toml").stdout.splitlines()[4]
     assert row.split() == ["└─", "a", "1", "0", "1", "1", "j"]
+
+
+@pytest.mark.parametrize("flag", ["--report", "--capture"])
+def test_an_output_replaces_only_a_file_of_its_own_kind(tmp_path, flag):
+    path = tmp_path / "net"
+    save(generate("star", 2), path)
+    before = path.read_bytes()
+    assert "would replace" in invoke("simulate", path, flag, path, status=2).stderr
+    assert path.read_bytes() == before
+    for _ in range(2):
+        invoke("simulate", path, flag, tmp_path / "output")

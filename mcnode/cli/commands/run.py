@@ -34,7 +34,7 @@ _PATH = click.Path(path_type=Path, readable=False)
 )
 @click.option("-v", "--verbose", is_flag=True, help="Log routine drops too.")
 @click.option("--insecure", is_flag=True, help="Listen beyond loopback even without keys.")
-@observe.options
+@observe.capture_option
 def command(
     path: Path, check: bool, metrics: str | None, log_format: str, verbose: bool, **rest: Any
 ) -> None:
