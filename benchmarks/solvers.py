@@ -1,4 +1,4 @@
-"""The central solver against CVXPY with Clarabel."""
+"""The central solver against CVXPY with Clarabel, and how many rounds a market takes."""
 
 import time
 from collections.abc import Iterator
@@ -10,9 +10,11 @@ import numpy as np
 from benchmarks.convex import program
 from benchmarks.measure import Figure, digits, medians
 from mcnode import Group, Link, Scenario, solve
+from mcnode.market.auctioneer import unfilled
 from mcnode.topology.demand import UTILITIES
 from mcnode.topology.dice import Dice
 from mcnode.topology.generate import generate
+from tests.support import random_network
 
 
 def figures(folder: Path) -> Iterator[Figure]:
@@ -20,6 +22,15 @@ def figures(folder: Path) -> Iterator[Figure]:
     for size in (20, 99):
         what = f"`solve --market`, 30 groups of {size} on 300 links"
         yield from _race(what, _mesh(size), least=1, market=True)
+    results = [solve(random_network(seed), market=True) for seed in range(100)]
+    rounds, cleared = [r.stats.rounds for r in results], sum(r.converged for r in results)
+    yield Figure(
+        "Market rounds, 100 random networks",
+        f"median {np.median(rounds):g}, most {max(rounds)}",
+        outcome=f"{cleared} converge, {sum(bool(unfilled(r)) for r in results)} with a warning",
+        target="all; median at most 60",
+        met=cleared == 100 and np.median(rounds) <= 60,
+    )
 
 
 def _mesh(receivers: int, nodes: int = 100, edges: int = 150, groups: int = 30) -> Scenario:
