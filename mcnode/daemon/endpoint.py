@@ -1,6 +1,5 @@
 """Drives a protocol machine from a UDP socket and Trio's clock."""
 
-import contextlib
 import socket
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Protocol, TypeVar
@@ -88,6 +87,7 @@ async def run_tasks(
 
 
 def send(sock: socket.socket, datagram: bytes, address: Address) -> None:
-    """A datagram that cannot be sent is lost like any other, and the protocol repeats it."""
-    with contextlib.suppress(OSError):
+    try:
         sock.sendto(datagram, address)
+    except OSError:
+        return  # It is lost like any other, and the protocol repeats it.

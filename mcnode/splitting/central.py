@@ -96,7 +96,7 @@ class Forest:
             for shift, cells in self._passes(spare):
                 rungs = low[:, None] + (np.arange(1, cells, dtype=np.int64) << shift)
                 bids = self._bids(_rates(rungs), price, joined)
-                cell = np.count_nonzero(bids > price[:, None], axis=1)
+                cell = (bids > price[:, None]).sum(axis=1)
                 for slots, parent, _, _ in self._levels:
                     above, together = cell[parent], joined[slots]
                     together &= cell[slots] >= above
@@ -126,7 +126,7 @@ class Forest:
         """B at each slot's own rates. Children that have parted bid nothing there."""
         bids = np.zeros(rates.shape)
         for slots, utilities in self._stacks:
-            bids[slots] = utilities.marginal(rates[slots])
+            bids[slots] = utilities.marginal(rates.take(slots, axis=0))
         cost = np.where(joined, price, np.inf)[:, None]
         for below, _, parents, starts in reversed(self._levels):
             # fmax also turns the NaN of a parted child's infinite bid into 0.

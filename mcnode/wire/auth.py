@@ -1,14 +1,23 @@
 """The MAC that ends a datagram: HMAC-SHA256 over all that precedes it, cut to 16 bytes."""
 
 import hmac
+from functools import lru_cache
 
 from mcnode.model.config import Keys
 from mcnode.wire.layout import MAC_BYTES
 from mcnode.wire.packets import Drop, Header, PacketError
 
 
+@lru_cache(maxsize=1024)
+def _keyed(key: bytes) -> hmac.HMAC:
+    """Setting a key up takes longer than hashing a datagram."""
+    return hmac.new(key, digestmod="sha256")
+
+
 def mac(key: bytes, message: bytes) -> bytes:
-    return hmac.digest(key, message, "sha256")[:MAC_BYTES]
+    state = _keyed(key).copy()
+    state.update(message)
+    return state.digest()[:MAC_BYTES]
 
 
 def verify(keys: Keys, header: Header, datagram: bytes) -> None:
