@@ -30,10 +30,9 @@ def read_hub(name: str) -> Network:
             "check the path, or give a name such as topozoo/Geant2012"
         )
     graph = topohub.get(key)
-    links = graph["edges"] if "edges" in graph else graph["links"]  # Older releases say links.
     network = from_graph(
         {node["id"]: node for node in graph["nodes"]},
-        ((link["source"], link["target"], link) for link in links),
+        ((link["source"], link["target"], link) for link in graph["edges"]),
         directed=graph["directed"],
     )
     credit = (
