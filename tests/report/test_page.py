@@ -171,4 +171,8 @@ def test_a_report_that_could_not_be_kept_is_refused_before_the_run(tmp_path):
     done = invoke("simulate", "example:two-level", "--report", path / "b.html", status=2)
     assert "folder that exists" in done.stderr and not done.stdout
     written(path, example("two-level")[1])
-    assert "would replace" in invoke("analyze", path, "--report", path, status=2).stderr
+    error = invoke("analyze", path, "--report", path, status=2).stderr
+    assert "--report would replace this file, which is of another kind" in error
+    both = "--capture", tmp_path / "new", "--report", tmp_path / "new"
+    error = invoke("simulate", "example:two-users", *both, status=2).stderr
+    assert "would replace the capture" in error
