@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from mcnode.model.limits import DEFAULT_TOLERANCE
 from mcnode.model.result import Result
-from mcnode.model.scenario import Scenario
+from mcnode.model.scenario import Scenario, check_scenario
 from mcnode.testbed import conductor, reference
 from mcnode.testbed.faults import Faults, Incident
 from mcnode.testbed.plan import DEFAULT_TIMEOUT, Plan
@@ -14,6 +14,7 @@ def solve(
     scenario: Scenario, *, tolerance: float = DEFAULT_TOLERANCE, market: bool = False
 ) -> Result:
     """Solve centrally. With `market`, find the prices from the capacities."""
+    check_scenario(scenario)
     return reference.solve(scenario, tolerance, market=market)
 
 
@@ -31,6 +32,7 @@ def simulate(
     seed: int = 0,
 ) -> Result:
     """Run the nodes' protocol machines in this process, in virtual time."""
+    check_scenario(scenario)
     plan = Plan(
         method=method,
         tolerance=tolerance,
@@ -60,6 +62,7 @@ def run_testbed(
     processes: int | None = None,
 ) -> Result:
     """Run real daemons on loopback, packed into `processes` processes if that is given."""
+    check_scenario(scenario)
     plan = Plan(
         method=method,
         tolerance=tolerance,

@@ -92,14 +92,16 @@ class Auctioneer:
         power, was_over, last_round = 0.5, None, _RANGING_ROUNDS
         while len(self.rounds) < last_round and len(prices):
             use = np.clip(demand.load / self._capacity, 1e-2, 1e6)
-            if 0.5 < use.max() < 3:
+            fullest = use.max()
+            if 0.5 < fullest < 3:
                 break
-            if was_over == (use.max() < 1):
+            over = fullest > 1
+            if was_over is not None and over != was_over:
                 # Demand is so elastic that the last step leapt over the range, so close in on it.
                 power, last_round = power / 2, _BRACKETING_ROUNDS
-            was_over = use.max() > 1
+            was_over = over
             # Raise the overloaded links' prices. If there is none, lower all alike.
-            factor = np.maximum(use, min(use.max(), 1.0)) ** power
+            factor = np.maximum(use, min(fullest, 1.0)) ** power
             prices = np.clip(prices * factor, _LEAST_PRICE, _GREATEST_PRICE)
             demand = yield from self._announce(prices)
         return prices, demand

@@ -136,7 +136,6 @@ def check_scenario(scenario: object) -> None:
 
 def check_bounded(scenario: Scenario, *, market: bool = False) -> None:
     """Refuse a receiver that nothing holds back: no price, or in a market no capacity."""
-    check_scenario(scenario)
     for name, group in scenario.groups.items():
         free = {group.source}
         for child, parent in scenario.trees[name].items():

@@ -133,23 +133,24 @@ def parse_scenario(document: object) -> Scenario:
 
 def _check_layout(document: dict[str, Any]) -> None:
     """Name the slips with TOML's headers, which otherwise show only as a missing key."""
-    groups = document.get("groups")
-    tables = (
-        {n: g for n, g in groups.items() if isinstance(g, dict)} if isinstance(groups, dict) else {}
-    )
-    for name, group in tables.items():
-        if "links" not in document and any(
-            "links" in part for part in (group, *group.values()) if isinstance(part, dict)
-        ):
+    groups = _tables_in(document.get("groups"))
+    for name, group in groups.items():
+        parts = [group, *_tables_in(group).values()]
+        if "links" not in document and any("links" in part for part in parts):
             raise InputError(
                 f"links is inside group {quoted(name)}; move it above the first [table]"
             )
         if group.keys() == {"receivers"}:
-            bare = (other for other, fields in tables.items() if "receivers" not in fields)
+            bare = (other for other, fields in groups.items() if "receivers" not in fields)
             raise InputError(
                 f"group {quoted(name)}{suggestion(name, bare)} has receivers, but its source is "
                 "missing; add one, or correct the group's name"
             )
+
+
+def _tables_in(value: object) -> dict[str, dict[str, Any]]:
+    entries = value.items() if isinstance(value, dict) else ()
+    return {key: item for key, item in entries if isinstance(item, dict)}
 
 
 def parse_link(number: int, value: object) -> Link:

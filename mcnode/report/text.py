@@ -49,10 +49,11 @@ def _tree(group: GroupResult, bounds: bool) -> Iterator[str]:
         link, receiver = group.tree[node], group.receivers.get(node)
         last = node == children[link.parent][-1]
         buyer = receiver or link
+        negligible = link.share is not None and link.share <= _ROUNDING * link.price
         row = [
             f"{indent}{'└─' if last else '├─'} {node}",
             number(link.price),
-            number(link.share and link.share * (link.share > _ROUNDING * link.price)),
+            number(0.0 if negligible else link.share),
             number(buyer.rate),
             number(receiver.price) if receiver else "",
             buyer.splitting_root or "?",

@@ -158,9 +158,9 @@ class Forest:
         drop = bids[:, 0] - bids[:, 1]
         sensitivity = np.where((low > 0) & (drop > 0), (high - low) / drop, 0.0)
         high = np.where((low == 0) & (bids[root, 0] <= price[root]), 0.0, high)
-        rate = np.zeros(len(price))
+        rate, charges = np.zeros(len(price)), price + share
         for buyers, utilities in self._stacks:
-            wanted = utilities.demand((price + share)[buyers, None])
+            wanted = utilities.demand(charges[buyers, None])
             rate[buyers] = np.clip(wanted[:, 0], low[buyers], high[buyers])
         for slots, _, parents, starts in reversed(self._levels):
             rate[parents] = np.maximum.reduceat(rate[slots], starts)
