@@ -13,7 +13,7 @@ from typing import NamedTuple
 import psutil
 
 from mcnode import Result, Scenario, save, solve
-from mcnode.testbed.reference import largest_difference
+from mcnode.solver.reference import largest_difference
 
 MIB = 2**20
 MCNODE = (sys.executable, "-m", "mcnode")

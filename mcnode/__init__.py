@@ -6,10 +6,10 @@ provisioning I", Mathematical Methods of Operations Research 65 (2007) 199-228.
 """
 
 from mcnode.api import run_testbed, simulate, solve
+from mcnode.files.scenario_file import load, save
 from mcnode.model.errors import InputError, McnodeError
 from mcnode.model.result import GroupResult, LinkResult, ReceiverResult, Result, Stats
 from mcnode.model.scenario import Group, Host, Link, Scenario
-from mcnode.model.scenario_file import load, save
 from mcnode.model.utility import Alpha, Custom, Exp, Log, Log1p, Table, Utility
 from mcnode.testbed.faults import Faults, Incident
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from mcnode.model.limits import DEFAULT_TOLERANCE
 from mcnode.model.result import Result
 from mcnode.model.scenario import Scenario, check_scenario
-from mcnode.testbed import conductor, reference
+from mcnode.solver import reference
+from mcnode.testbed import conductor
 from mcnode.testbed.faults import Faults, Incident
 from mcnode.testbed.plan import DEFAULT_TIMEOUT, Plan
 

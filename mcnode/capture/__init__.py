@@ -1,1 +1,1 @@
-"""Writing, reading and analysing packet captures."""
+"""Writing and reading capture files."""

@@ -27,7 +27,7 @@ options = combined(
 def open_capture(path: str, keys: Path | None) -> Capture:
     if keys is None:
         return Capture(path)
-    from mcnode.model.keyring import find_keys
+    from mcnode.files.keyring import find_keys
 
     return Capture(path, Keyring(find_keys(keys)))
 

@@ -5,16 +5,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mcnode.cli.observe import observing
 from mcnode.cli.output import Output, exit_unless_converged, note, note_round, warn
+from mcnode.files.scenario_file import load
 from mcnode.model.errors import at, listed
-from mcnode.model.limits import MIN_TOLERANCE
 from mcnode.model.result import Result
 from mcnode.model.scenario import Scenario
-from mcnode.model.scenario_file import load
-from mcnode.testbed import reference
+from mcnode.report.observer import observing
+from mcnode.solver.reference import difference_from_central
+from mcnode.splitting.cost import bisection_warning
 from mcnode.testbed.faults import ACTIONS, Faults, Incident
-from mcnode.testbed.plan import Plan, bisection_warning
+from mcnode.testbed.plan import Plan
 
 
 def run_and_show(run: Callable[[Scenario, Plan], Result], options: dict[str, Any]) -> None:
@@ -34,7 +34,8 @@ def run_and_show(run: Callable[[Scenario, Plan], Result], options: dict[str, Any
         plan.check(scenario)
     if plan.method == "bisection" and (warning := bisection_warning(scenario)):
         warn(warning)
-    with observing(capture, report, [*scenario.tree_nodes(), *scenario.groups]) as observer:
+    names = [*scenario.tree_nodes(), *scenario.groups]
+    with observing(report, capture, names, warn) as observer:
         result = run(scenario, replace(plan, tap=observer.tap))
         output.show(result, _against_central(scenario, plan, result))
         observer.finish(result, Path(path).name)
@@ -45,9 +46,6 @@ def run_and_show(run: Callable[[Scenario, Plan], Result], options: dict[str, Any
 
 
 def _against_central(scenario: Scenario, plan: Plan, result: Result) -> Iterator[str]:
-    whole = not any(group.missing for group in result.groups.values())
-    if result.converged and whole and result.until == "rates":
-        finer = plan.tolerance if plan.market else max(plan.tolerance / 1000, MIN_TOLERANCE)
-        central = reference.solve(scenario, finer, market=plan.market)
-        difference = reference.largest_difference(result, central)
+    difference = difference_from_central(scenario, result, plan.tolerance, market=plan.market)
+    if difference is not None:
         yield f"Largest relative difference from the central solution: {difference:.1e}."

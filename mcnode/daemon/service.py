@@ -20,9 +20,9 @@ from mcnode.daemon.network import Network
 from mcnode.daemon.notify import feed_watchdog, notify, notify_reloading
 from mcnode.daemon.sockets import answer_window
 from mcnode.daemon.state import STATE_FILE, read_state, write_state
+from mcnode.files.node_file import Site, read_site
 from mcnode.model.address import HostPort
 from mcnode.model.errors import InputError, McnodeError, at
-from mcnode.model.node_file import Site, read_site
 from mcnode.model.trace import Seen
 from mcnode.node.context import Address
 from mcnode.node.events import Allocation

@@ -3,9 +3,9 @@
 import json
 from pathlib import Path
 
-from mcnode.model.document import as_fields, as_table, check_version, parse_document
+from mcnode.files.disk import read_text, write_atomically
+from mcnode.files.document import as_fields, as_table, check_version, parse_document
 from mcnode.model.errors import InputError, at, quoted
-from mcnode.model.files import read_text, write_atomically
 from mcnode.model.limits import check_number
 from mcnode.node.prices import Override, Overrides
 

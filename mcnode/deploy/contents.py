@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 from mcnode.deploy.names import folder_names, instance_name
 from mcnode.deploy.record import PRIVATE, RECORD_FILE, Record
+from mcnode.files.disk import bundled, read_text
+from mcnode.files.key_file import KEY_FILE, NodeKeys, keys_toml
+from mcnode.files.node_file import NODE_FILE, Site, node_toml
+from mcnode.files.operator_file import OPERATOR_FILE, Deployment, operator_toml
 from mcnode.model.address import HostPort, listening_address, parse_address
 from mcnode.model.config import KEY_BYTES, Keys, NodeConfig, Timers, node_configs, roles_by_node
 from mcnode.model.errors import InputError, at, listed, quoted
-from mcnode.model.files import bundled, read_text
-from mcnode.model.key_file import KEY_FILE, NodeKeys, keys_toml
 from mcnode.model.messages import METHODS
-from mcnode.model.node_file import NODE_FILE, Site, node_toml
-from mcnode.model.operator_file import OPERATOR_FILE, Deployment, operator_toml
 from mcnode.model.scenario import Scenario
 from mcnode.model.standing import rosters
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from mcnode.deploy.contents import File
 from mcnode.deploy.record import PRIVATE, Record, write_record
+from mcnode.files.disk import read_bytes, write_atomically
 from mcnode.model.errors import InputError, at, listed
-from mcnode.model.files import read_bytes, write_atomically
 
 
 @dataclass(slots=True)

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from mcnode.deploy.names import is_safe
-from mcnode.model.config import Timers, check_hold
-from mcnode.model.document import (
+from mcnode.files.disk import write_atomically
+from mcnode.files.document import (
     as_choice,
     as_fields,
     as_list,
@@ -16,10 +16,10 @@ from mcnode.model.document import (
     check_version,
     read_document,
 )
+from mcnode.files.key_file import MOST_KEYS, hex_keys, parse_keys
+from mcnode.files.keyring import KeysByHolders, find_keys, key_files
+from mcnode.model.config import Timers, check_hold
 from mcnode.model.errors import InputError, at, printable, quoted
-from mcnode.model.files import write_atomically
-from mcnode.model.key_file import MOST_KEYS, hex_keys, parse_keys
-from mcnode.model.keyring import KeysByHolders, find_keys, key_files
 from mcnode.model.limits import DEFAULT_TOLERANCE, check_tolerance
 from mcnode.model.messages import METHODS
 

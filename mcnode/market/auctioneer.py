@@ -7,7 +7,7 @@ cheap corner of a network is cleared as exactly as a dear one. A full link thus 
 tolerance of its capacity, while the price of any other withers until it can be set to zero.
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -26,6 +26,7 @@ _LEAST_ELASTICITY = 1e-4
 _LEAST_PRICE, _GREATEST_PRICE = 1e-280, 1e100
 
 T = TypeVar("T")
+OnRound: TypeAlias = Callable[[Sequence[Round]], None]
 Bidding: TypeAlias = Generator[Floats, Demand, T]
 
 

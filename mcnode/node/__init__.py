@@ -1,1 +1,1 @@
-"""The protocol machines of a node and of an operator. They are told the time, and do no I/O."""
+"""The protocol machine that a daemon runs. It is told the time, and does no I/O."""

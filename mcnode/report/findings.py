@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from mcnode.capture.analysis import Analysis, LinkAnalysis, View
-from mcnode.capture.rules import Violation
+from mcnode.analysis.conclusion import Analysis, LinkAnalysis, View
+from mcnode.analysis.rules import Violation
 from mcnode.model.errors import counted, listed, printable, quoted
 from mcnode.report import text
 from mcnode.report.columns import columns, number

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
-from mcnode.capture.analysis import Analysis
+from mcnode.analysis.conclusion import Analysis
 from mcnode.model.errors import counted, listed
 from mcnode.model.result import Result
 from mcnode.report import findings

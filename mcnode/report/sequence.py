@@ -2,8 +2,8 @@
 
 from collections.abc import Collection, Iterator
 
-from mcnode.capture.analysis import Analysis
-from mcnode.capture.excerpt import Excerpt
+from mcnode.analysis.conclusion import Analysis
+from mcnode.analysis.excerpt import Excerpt
 from mcnode.capture.fields import type_of
 from mcnode.capture.packet import Packet
 from mcnode.model.errors import counted

@@ -1,1 +1,1 @@
-"""Price splitting: both distributed methods and the central solver. No sockets, no clock."""
+"""Price splitting as each node does it, by either method. No sockets, no clock."""

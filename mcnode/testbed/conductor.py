@@ -14,9 +14,9 @@ from mcnode.model.messages import METHODS
 from mcnode.model.result import GroupResult, Result, Stats, all_finite, link_results, welfare
 from mcnode.model.scenario import Scenario
 from mcnode.model.standing import Standings, agreed, assemble, by_group, reach, rosters
-from mcnode.node.auction import Auction
-from mcnode.node.inquiry import Inquiry
-from mcnode.node.operator import Operator
+from mcnode.operator.auction import Auction
+from mcnode.operator.inquiry import Inquiry
+from mcnode.operator.machine import Operator
 from mcnode.testbed.launcher import Testbed
 from mcnode.testbed.overlay import Overlay
 from mcnode.testbed.plan import Plan

@@ -22,7 +22,7 @@ from mcnode.model.config import NodeConfig
 from mcnode.model.errors import InputError, McnodeError, listed, printable
 from mcnode.model.standing import Standing
 from mcnode.model.trace import Seen, Socket, Tap
-from mcnode.node.operator import Operator
+from mcnode.operator.machine import Operator
 from mcnode.testbed.channel import Assignment, Channel, unpack_seen
 from mcnode.testbed.faults import Faults, Incident
 from mcnode.testbed.overlay import Overlay, Tally

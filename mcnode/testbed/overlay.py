@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from mcnode.model.standing import Standing
 from mcnode.node.machine import Node
-from mcnode.node.operator import Operator
+from mcnode.operator.machine import Operator
 from mcnode.testbed.faults import Incident
 
 

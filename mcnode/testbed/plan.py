@@ -1,14 +1,13 @@
 """The options of one run, checked against its scenario, and the timers that suit them."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 
-from mcnode.market.central import OnRound
+from mcnode.files.document import as_choice
+from mcnode.market.auctioneer import OnRound
 from mcnode.model.config import SHORTEST_HOLD, Timers, check_hold
-from mcnode.model.document import as_choice
 from mcnode.model.errors import InputError, quoted, suggestion
 from mcnode.model.limits import (
     DEFAULT_TOLERANCE,
@@ -24,8 +23,6 @@ from mcnode.testbed.faults import Faults, Incident
 
 DEFAULT_TIMEOUT = 600.0
 GOALS = ("rates", "signs")
-BISECTION_LEVELS = 3
-"""Beyond this many levels of two-way junctions, bisection takes minutes or more."""
 
 _NO_LIMIT = 1e9
 
@@ -101,25 +98,3 @@ class Plan:
 
     def _shortest_hold(self) -> float:
         return max(SHORTEST_HOLD, 10 * self.faults.longest_delay)
-
-
-def bisection_warning(scenario: Scenario) -> str | None:
-    levels = _bisection_levels(scenario)
-    if levels <= BISECTION_LEVELS:
-        return None
-    return (
-        f"bisection's cost multiplies with every level, and this tree has {levels}. It may "
-        "not finish in time. --method sweep gives the same answer at a fixed cost."
-    )
-
-
-def _bisection_levels(scenario: Scenario) -> int:
-    """How deep bisection nests its searches, with wide junctions counted as binary trees."""
-    deepest = 0
-    for name, group in scenario.groups.items():
-        below: dict[str, list[int]] = defaultdict(list, {node: [0] for node in group.receivers})
-        for node, parent in reversed(scenario.trees[name].items()):
-            levels = max(below[node]) + (len(below[node]) - 1).bit_length()
-            below[parent].append(levels)
-            deepest = max(deepest, levels)
-    return deepest

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
-from mcnode.model.document import as_number
+from mcnode.files.document import as_number
 from mcnode.model.errors import InputError, counted, listed, quoted
 from mcnode.model.limits import check_name, check_number
 from mcnode.topology.headings import Heading, heading

@@ -4,11 +4,11 @@ import stat
 from collections.abc import Iterable
 from pathlib import Path
 
+from mcnode.files.disk import read_bytes, write_atomically
+from mcnode.files.scenario_file import to_text
 from mcnode.model.errors import InputError, at, printable
-from mcnode.model.files import read_bytes, write_atomically
 from mcnode.model.limits import MAX_FILE_BYTES
 from mcnode.model.scenario import Scenario
-from mcnode.model.scenario_file import to_text
 from mcnode.topology.formats import READERS
 
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
+from mcnode.files.disk import decode_text
 from mcnode.model.errors import InputError, at, counted, listed, quoted
-from mcnode.model.files import decode_text
 from mcnode.model.limits import MAX_COLUMNS, MAX_TOPOLOGY_LINKS, check_count
 from mcnode.topology.attributes import EdgeReader, is_blank
 from mcnode.topology.decimals import Decimals

@@ -5,9 +5,9 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from mcnode.model.document import EMPTY
+from mcnode.files.disk import read_bytes
+from mcnode.files.document import EMPTY
 from mcnode.model.errors import InputError
-from mcnode.model.files import read_bytes
 from mcnode.topology.edge_list import read_edge_list
 from mcnode.topology.gml import read_gml
 from mcnode.topology.graphml import read_graphml

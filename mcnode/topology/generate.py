@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from itertools import pairwise
 
-from mcnode.model.document import as_choice
+from mcnode.files.document import as_choice
 from mcnode.model.errors import InputError
 from mcnode.model.limits import MAX_NODES
 from mcnode.model.scenario import Group, Host, Link, Scenario

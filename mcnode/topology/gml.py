@@ -2,9 +2,9 @@
 
 import re
 
-from mcnode.model.document import TOO_DEEP, line_at
+from mcnode.files.disk import decode_text
+from mcnode.files.document import TOO_DEEP, line_at
 from mcnode.model.errors import InputError
-from mcnode.model.files import decode_text
 from mcnode.model.limits import MAX_NAME, MAX_NESTING
 from mcnode.topology.extra import require
 from mcnode.topology.graphs import from_networkx

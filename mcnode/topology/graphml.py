@@ -3,9 +3,9 @@
 import re
 from xml.parsers import expat
 
-from mcnode.model.document import TOO_DEEP
+from mcnode.files.disk import decode_text
+from mcnode.files.document import TOO_DEEP
 from mcnode.model.errors import InputError, quoted
-from mcnode.model.files import decode_text
 from mcnode.model.limits import MAX_NESTING
 from mcnode.topology.extra import require
 from mcnode.topology.graphs import from_networkx

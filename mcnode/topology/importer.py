@@ -3,7 +3,7 @@
 import dataclasses
 import math
 
-from mcnode.model.document import lookalikes
+from mcnode.files.document import lookalikes
 from mcnode.model.errors import at
 from mcnode.model.scenario import Group, Scenario, Tree
 from mcnode.model.utility import Log, Utility

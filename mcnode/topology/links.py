@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from statistics import fmean, median_low
 
-from mcnode.model.document import as_number
+from mcnode.files.document import as_number
 from mcnode.model.errors import InputError, counted, listed, quoted
 from mcnode.model.limits import check_number
 from mcnode.model.scenario import Ends, Link

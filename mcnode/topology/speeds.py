@@ -2,7 +2,7 @@
 
 import re
 
-from mcnode.model.document import as_number
+from mcnode.files.document import as_number
 
 _OC_1 = 51_840_000
 _CARRIERS = {"T1": 1.544e6, "DS1": 1.544e6, "E1": 2.048e6, "E3": 34.368e6}

@@ -4,7 +4,7 @@ import subprocess
 
 import pytest
 
-from mcnode.model.keyring import find_keys
+from mcnode.files.keyring import find_keys
 from mcnode.wire.layout import PacketType
 from mcnode.wire.packets import Hello, name_id
 from tests.capture.traffic import BODIES, analyzed, datagram, decoded, example, sent, written

@@ -5,9 +5,9 @@ from random import Random
 import pytest
 
 from mcnode import InputError
-from mcnode.capture.analysis import conclude
+from mcnode.analysis.conclusion import conclude
+from mcnode.analysis.follower import Follower
 from mcnode.capture.fields import packet_fields
-from mcnode.capture.follower import Follower
 from mcnode.capture.reader import Capture
 from mcnode.report import findings, packets
 from mcnode.report.page import page

@@ -6,9 +6,9 @@ from dataclasses import replace
 import pytest
 
 from mcnode import Group, Host, Link, Log, Scenario, load, save
-from mcnode.model.keyring import find_keys
-from mcnode.model.node_file import read_site
-from mcnode.model.operator_file import read_operator_file
+from mcnode.files.keyring import find_keys
+from mcnode.files.node_file import read_site
+from mcnode.files.operator_file import read_operator_file
 from tests.fleet import repriced, with_receivers
 from tests.support import invoke
 

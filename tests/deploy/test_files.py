@@ -7,10 +7,10 @@ import pytest
 
 from mcnode import Link, Log, Table
 from mcnode.daemon.state import read_state
+from mcnode.files.node_file import read_site
+from mcnode.files.operator_file import read_operator_file
 from mcnode.model.config import Role
 from mcnode.model.messages import Method
-from mcnode.model.node_file import read_site
-from mcnode.model.operator_file import read_operator_file
 from mcnode.node.prices import Override
 from tests.support import invoke
 

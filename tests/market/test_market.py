@@ -1,8 +1,5 @@
-import json
 import math
 import statistics
-from dataclasses import replace
-from random import Random
 
 import pytest
 
@@ -22,11 +19,7 @@ from mcnode import (
     simulate,
     solve,
 )
-from mcnode.model.config import Timers, node_configs
-from mcnode.model.messages import Method
-from mcnode.node.operator import Call, Operator
-from mcnode.testbed.simulator import Simulator
-from tests.support import assert_cleared, invoke, random_network, random_scenario, rates
+from tests.support import assert_cleared, invoke, random_network, rates
 
 VIDEO = load("example:video")
 
@@ -92,61 +85,3 @@ def test_a_link_that_no_price_fills_is_named(tmp_path, others, cap, status, warn
     )
     done = invoke("solve", tmp_path / "n.toml", "--market", status=status)
     assert ('no price could be found that fills "s → b"' in done.stderr) == warned
-
-
-def test_the_comparison_on_one_bottleneck(tmp_path):
-    links = [Link("s", "j", capacity=10), Link("j", "a"), Link("j", "b", capacity=2)]
-    save(Scenario(links, {"g": Group("s", {"a": Log(), "b": Log()})}), tmp_path / "one.toml")
-    done = invoke("solve", tmp_path / "one.toml", "--market", "--compare", "--json")
-    expected = {"multirate": 10 * 2, "single_rate": 2 * 2, "unicast": 8 * 2}
-    assert json.loads(done.stdout)["comparison"] == pytest.approx(
-        {scheme: math.log(product) for scheme, product in expected.items()}, abs=1e-5
-    )
-
-
-@pytest.mark.parametrize(("method", "size"), [("sweep", 25), ("bisection", 8)])
-def test_theorem_2_a_sign_is_never_wrong_and_comes_sooner(method, size):
-    early = full = 0
-    for seed in range(40):
-        scenario, random = random_scenario(seed, size, capacities=True), Random(seed)
-        loads = [link.load for link in solve(scenario, tolerance=1e-12).links]
-        # Some capacities come close to their loads, where a careless bound would show.
-        links = [
-            replace(
-                link, capacity=load * (1 + random.choice([-1, 1]) * 10 ** -random.uniform(1, 5))
-            )
-            if load and seed % 4 == 0
-            else link
-            for link, load in zip(scenario.links, loads, strict=True)
-        ]
-        scenario = replace(scenario, links=links)
-        signs, whole = (
-            simulate(scenario, method=method, until=goal) for goal in ("signs", "rates")
-        )
-        truth = [1 if load > k.capacity else -1 for k, load in zip(links, loads, strict=True)]
-        assert signs.converged
-        assert [k.excess_sign for k in signs.links] == [k.excess_sign for k in whole.links] == truth
-        assert signs.stats.datagrams <= whole.stats.datagrams, f"seed {seed}"
-        early, full = early + signs.stats.datagrams, full + whole.stats.datagrams
-    assert early < 0.8 * full
-
-
-def test_an_auctioneer_that_dies_after_one_commit_leaves_every_node_on_the_new_prices():
-    scenario, random = load("example:two-users"), Random(0)
-    configs = node_configs(
-        scenario, lambda *_: (bytes(32),), method=Method.SWEEP, tolerance=1e-6, timers=Timers()
-    )
-    operator = Operator({name: c.operator_keys for name, c in configs.items()}, Timers(), random)
-    overlay = Simulator(configs, Faults(), random, operator=operator)
-    prices = {"s": {"j": 7.0}, "j": {"a": 8.0, "b": 9.0}}
-
-    def procedure():
-        trial = {"do": "trial", "auction": 5, "tolerance": 1e-6, "lease": 30}
-        yield Call({node: trial | {"prices": own} for node, own in prices.items()}, 5)
-        yield Call({"s": {"do": "commit", "auction": 5, "prices": prices["s"]}}, 5)
-
-    overlay.release()
-    operator.begin(procedure(), overlay.now)
-    while overlay.now < 100:
-        overlay.run(100)
-    assert {node: overlay.nodes[node].status()["prices"] for node in prices} == prices

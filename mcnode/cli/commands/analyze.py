@@ -2,12 +2,11 @@ from pathlib import Path
 
 import click
 
-from mcnode.capture.analysis import conclude
-from mcnode.capture.follower import Follower
+from mcnode.analysis.conclusion import analyze
 from mcnode.cli import capture_input, observe
 from mcnode.cli.output import exit_unless_converged, print_json, warn
-from mcnode.model.errors import InputError, counted
 from mcnode.report import findings
+from mcnode.report.observer import check_report_path, write_report
 
 
 @click.command("analyze")
@@ -24,24 +23,15 @@ def command(
     that a rule is broken, and 3 that the capture does not show a finished split.
     """
     if report:
-        observe.check_report_path(report, Path(path))
-    capture, follower = capture_input.open_capture(path, keys), Follower()
-    for packet in capture:
-        follower.feed(packet)
-    for warning in capture.warnings():
-        warn(f"{capture.label}: {warning}")
-    if not capture.packets:
-        raise InputError(
-            f"{capture.label}: no mcnode packet is in its {counted(capture.frames, 'frame')}; "
-            "check the capture's interface and filter"
-        )
-    analysis = conclude(follower, capture.names)
+        check_report_path(report, Path(path))
+    capture = capture_input.open_capture(path, keys)
+    analysis = analyze(capture, warn)
     if as_json:
         print_json(analysis.to_dict())
     else:
         click.echo("\n".join(findings.describe(analysis, everything=everything)))
     if report:
-        observe.write_report(report, Path(capture.label).name, analysis.result, analysis)
+        write_report(report, Path(capture.label).name, analysis.result, analysis)
     if analysis.violation_count:
         raise click.exceptions.Exit(1)
     exit_unless_converged(analysis.result)

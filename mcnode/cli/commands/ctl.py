@@ -1,9 +1,7 @@
 import contextlib
 import logging
 import secrets
-from dataclasses import replace
 from datetime import UTC, datetime
-from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,18 +17,20 @@ from mcnode.cli.output import (
     print_json,
     warn,
 )
-from mcnode.daemon.console import Console, Interrupted
-from mcnode.model.document import as_number
-from mcnode.model.errors import InputError, McnodeError, at, listed, printable, quoted
+from mcnode.files.document import as_number
+from mcnode.files.operator_file import OPERATOR_FILE
+from mcnode.model.errors import at, quoted
 from mcnode.model.limits import check_number, check_tolerance
-from mcnode.model.operator_file import OPERATOR_FILE, read_operator_file
-from mcnode.model.result import Result, unbounded
-from mcnode.node.auction import Auction
 from mcnode.node.control import Message
-from mcnode.node.inquiry import check_replies, on_trial
-from mcnode.node.operator import Procedure
-from mcnode.node.watch import Watch
-from mcnode.report.status import describe_status, lagging, no_answer, problems
+from mcnode.operator import pricing
+from mcnode.operator.auction import Auction
+from mcnode.operator.console import Console
+from mcnode.operator.health import doubts, lagging, problems
+from mcnode.operator.inquiry import check_replies
+from mcnode.operator.machine import Interrupted, Procedure
+from mcnode.operator.watch import Watch
+from mcnode.report.observer import observing
+from mcnode.report.status import describe_status
 
 T = TypeVar("T")
 
@@ -49,12 +49,12 @@ _patience = click.option(
 
 def _console(path: Path, patience: float) -> Console:
     logging.basicConfig(format="Warning: %(message)s")
-    return Console(read_operator_file(path), check_number("patience", patience))
+    return Console(path, check_number("patience", patience))
 
 
 def _perform(console: Console, procedure: Procedure[T]) -> T:
     try:
-        return console.session(lambda: console.perform(procedure))
+        return console.perform(procedure)
     except Interrupted:
         raise click.Abort from None
 
@@ -112,20 +112,13 @@ def result(path: Path, /, patience: float, wait: float, report: Path | None, **r
     """Show the rates and prices in force."""
     check_number("wait", wait, zero=True, unlimited=True)
     console = _console(path, patience)
-    with observe.observing(None, report, ()) as observer:
+    with observing(report) as observer:
         standings, silent = _perform(console, console.inquiry.await_result(wait))
         found = console.inquiry.result(standings)
         Output.take(rest).show(found)
         observer.finish(found, path.name)
-    if silent:
-        warn(f"{listed(silent)} did not answer; ctl status says more.")
-    if on_trial(standings):
-        warn("an auction is under way, so these are trial prices, which receivers do not act on.")
-    trees = console.deployment.trees
-    if any(trees[g].get(n) != k.parent for g in trees for n, k in found.groups[g].tree.items()):
-        warn(f"this is not the tree in {printable(str(path))}; ctl status says more.")
-    if endless := unbounded(found.groups):
-        warn(f"the demand of {listed(endless)} is unbounded; set a price on the way there.")
+    for doubt in doubts(console.deployment, str(path), found, standings, silent):
+        warn(doubt)
     exit_unless_converged(found)
 
 
@@ -142,21 +135,11 @@ def set_price(path: Path, patience: float, parent: str, child: str, text: str) -
     """
     price = check_number("price", as_number("price", text), zero=True)
     console = _console(path, patience)
-    deployment = console.deployment
     with at(path):
-        deployment.check_node(parent)
-        deployment.check_node(child)
-        if (parent, child) not in deployment.tree_links():
-            raise InputError(
-                f"no group uses a link from {quoted(parent)} to {quoted(child)}; "
-                "name the parent first, and then its child"
-            )
-    request = {"do": "set-price", "prices": {child: price}}
-    replies = _perform(console, console.inquiry.ask([parent], request))
-    check_replies(replies)
-    if not replies:
-        silence = no_answer(parent, deployment.addresses[parent])
-        raise McnodeError(f"the price was not acknowledged: {silence}")
+        console.deployment.check_link(parent, child)
+    _perform(
+        console, pricing.set_price(console.deployment, console.inquiry, (parent, child), price)
+    )
     click.echo(f"The link from {quoted(parent)} to {quoted(child)} now costs {price:g}.")
 
 
@@ -181,19 +164,9 @@ def watch_changes(path: Path, patience: float, interval: float) -> None:
         print_json({"time": datetime.now(UTC).isoformat(timespec="milliseconds"), **change})
 
     watch, console = Watch(check_number("interval", interval), tell), _console(path, patience)
-    stamp = path.stat().st_mtime_ns
-
-    def outdated() -> bool:
-        nonlocal console, stamp
-        with contextlib.suppress(OSError, InputError):  # It may be half way through being copied.
-            if (changed := path.stat().st_mtime_ns) != stamp and path.is_file():
-                console, stamp = _console(path, patience), changed
-                return True
-        return False
-
     with contextlib.suppress(Interrupted):
         while True:
-            console.session(partial(console.perform, watch.run(console.inquiry, outdated)))
+            console.perform(watch.run(console.inquiry, console.outdated))
 
 
 @command.command("market")
@@ -233,26 +206,10 @@ def market(
         _LEASE_IN_PATIENCES * patience,
         note_round,
     )
-    with observe.observing(None, report, ()) as observer:
-        found = console.session(lambda: _hold(console, auction, timeout))
+    with observing(report) as observer:
+        found = console.perform(auction.hold(note), limit=timeout)
         if not found.converged:
             warn("this result is that of the last trial round, and is not in force.")
         Output.take(rest).show(found)
         observer.finish(found, path.name)
     exit_unless_converged(found)
-
-
-async def _hold(console: Console, auction: Auction, timeout: float) -> Result:
-    cleared, began = False, console.inquiry.clock()
-    try:
-        with contextlib.suppress(Interrupted):
-            cleared = await console.perform(auction.run(), limit=timeout)
-    finally:
-        if not cleared:
-            await console.perform(auction.abort(), interruptible=False)
-            if auction.started:
-                note("The auction was called off, and the earlier prices are back.")
-    if cleared:
-        await console.perform(auction.commit(), interruptible=False)
-    found = auction.result()
-    return replace(found, stats=replace(found.stats, seconds=console.inquiry.clock() - began))

@@ -1,22 +1,18 @@
-import math
 import shlex
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
 from mcnode.cli.output import warn
-from mcnode.deploy.contents import ROTATION_STEPS, contents, next_record
-from mcnode.deploy.folder import Changes, update
-from mcnode.deploy.record import Record, read_record
-from mcnode.model.errors import InputError, at, counted, listed, printable, quoted
+from mcnode.deploy.contents import ROTATION_STEPS
+from mcnode.deploy.folder import Changes
+from mcnode.deploy.procedure import deploy
+from mcnode.deploy.record import Record
+from mcnode.files.operator_file import OPERATOR_FILE
+from mcnode.model.errors import counted, listed, printable, quoted
 from mcnode.model.messages import METHODS
-from mcnode.model.operator_file import OPERATOR_FILE
-from mcnode.model.scenario import Scenario, check_bounded
-from mcnode.model.scenario_file import load
-from mcnode.testbed.plan import bisection_warning
 
 _ROTATION = {
     1: "nodes accept a new key",
@@ -58,29 +54,9 @@ def command(path: str, out: Path, rotate_keys: bool, force: bool, **settings: An
     SCENARIO needs an address for each node under [nodes]. Run it again after any change: keys,
     local edits and the options given earlier are kept.
     """
-    scenario, earlier = load(path), read_record(out)
     given = {name: value for name, value in settings.items() if value is not None}
-    record = replace(earlier, settings=replace(earlier.settings, **given))
-    if rotate_keys and not (earlier.keys and record.settings.authenticate):
-        raise InputError(f"{printable(str(out))}: it has no keys to rotate; deploy with keys first")
-    with at(path):
-        record = next_record(scenario, record, rotate=rotate_keys)
-        files = contents(scenario, record)
-        _check_demand(scenario)
-    if record.settings.method == "bisection" and (warning := bisection_warning(scenario)):
-        warn(warning)
-    changes = update(out, files, record, force=force)
+    earlier, record, changes = deploy(path, out, given, warn, rotate=rotate_keys, force=force)
     click.echo("\n".join(_summary(out, earlier, record, changes, rotate_keys)))
-
-
-def _check_demand(scenario: Scenario) -> None:
-    try:
-        check_bounded(scenario)
-    except InputError:
-        if all(link.capacity == math.inf for link in scenario.links):
-            raise
-        check_bounded(scenario, market=True)
-        warn("some paths are free, so their rates are unbounded until ctl market has set prices.")
 
 
 def _summary(

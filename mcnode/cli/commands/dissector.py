@@ -1,6 +1,6 @@
 import click
 
-from mcnode.model.files import bundled, read_text
+from mcnode.files.disk import bundled, read_text
 
 
 @click.command("dissector")

@@ -1,7 +1,7 @@
 import click
 
-from mcnode.model.files import read_text
-from mcnode.model.scenario_file import example_path, examples
+from mcnode.files.disk import read_text
+from mcnode.files.scenario_file import example_path, examples
 from mcnode.report.columns import columns
 
 

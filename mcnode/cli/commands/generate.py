@@ -4,7 +4,7 @@ from typing import Any
 import click
 
 from mcnode.cli.output import note
-from mcnode.model.scenario_file import to_toml
+from mcnode.files.scenario_file import to_toml
 from mcnode.topology.demand import UTILITIES
 from mcnode.topology.destination import check_destination, write_scenario
 from mcnode.topology.generate import SHAPES, generate

@@ -5,8 +5,8 @@ from typing import Any
 import click
 
 from mcnode.cli.output import note
+from mcnode.files.scenario_file import to_toml
 from mcnode.model.errors import counted, printable
-from mcnode.model.scenario_file import to_toml
 from mcnode.topology.destination import check_destination, write_scenario
 from mcnode.topology.importer import import_scenario
 from mcnode.topology.members import DEFAULT_GROUPS, DEFAULT_RECEIVERS, Wishes

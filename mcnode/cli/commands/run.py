@@ -8,9 +8,9 @@ import trio
 from mcnode.cli import observe
 from mcnode.daemon import logs
 from mcnode.daemon.service import Options, Service
+from mcnode.files.node_file import NODE_FILE
 from mcnode.model.address import HostPort, parse_address
 from mcnode.model.errors import InputError, counted, printable, quoted
-from mcnode.model.node_file import NODE_FILE
 
 _PATH = click.Path(path_type=Path, readable=False)
 

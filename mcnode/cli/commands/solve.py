@@ -6,12 +6,13 @@ import click
 
 from mcnode.cli import observe, options
 from mcnode.cli.output import Output, exit_unless_converged, note_round
-from mcnode.market.compare import alternatives
+from mcnode.files.scenario_file import load
 from mcnode.model.errors import InputError, at
 from mcnode.model.limits import check_tolerance
-from mcnode.model.scenario_file import load
 from mcnode.report.columns import columns, number
-from mcnode.testbed import reference
+from mcnode.report.observer import observing
+from mcnode.solver import reference
+from mcnode.solver.compare import alternatives
 
 _SCHEMES = {
     "multirate": "multirate multicast",
@@ -39,7 +40,7 @@ def command(
     if compare and not market:
         raise InputError("--compare weighs uses of the same capacities; add --market")
     scenario, output = load(path), Output.take(rest)
-    with observe.observing(None, report, ()) as observer:
+    with observing(report) as observer:
         with at(path):
             result = reference.solve(scenario, tolerance, market=market, on_round=note_round)
         if compare:

@@ -1,0 +1,172 @@
+"""What a capture comes to: the split that it ends on, each link's traffic, and a verdict."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+from mcnode.analysis.excerpt import Excerpt
+from mcnode.analysis.follower import Follower
+from mcnode.analysis.link import Traffic
+from mcnode.analysis.rebuild import Rebuilt
+from mcnode.analysis.rules import Violation
+from mcnode.capture.names import Names
+from mcnode.capture.reader import Capture
+from mcnode.model.errors import InputError, counted
+from mcnode.model.messages import Window
+from mcnode.model.result import GroupResult, Result, Stats, all_finite, finite, group_fields
+
+
+class View(StrEnum):
+    WHOLE = "whole"
+    ONE_HOST = "one_host"
+    PARTIAL = "partial"
+
+
+class LinkAnalysis(NamedTuple):
+    """`trail` is how the bounds on the child's demand narrowed in the last split, by time."""
+
+    group: str
+    parent: str
+    child: str
+    traffic: Traffic
+    trail: Sequence[tuple[float, Window]]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Analysis:
+    """A price in `result` is NaN where no packet gave it away."""
+
+    result: Result
+    links: Sequence[LinkAnalysis]
+    excerpts: Mapping[str, Excerpt]
+    names: Names
+    violations: Sequence[Violation]
+    """The first of `violation_count`."""
+    violation_count: int
+    view: View
+    host: str | None
+    """The node that sent or was sent every datagram, if there is one."""
+    open_ends: Sequence[str]
+    """The nodes that have neighbours whom the capture does not show."""
+    began: float
+    packets: int
+    duplicates: int
+    missed: int
+    junction_answers: tuple[int, int]
+    """How many could be checked against their children, and how many were seen."""
+
+    def to_dict(self) -> dict[str, Any]:
+        result, stats = self.result, self.result.stats
+        return {
+            "converged": result.converged,
+            "method": result.method or None,
+            "view": self.view.value,
+            "host": self.host if self.view is View.ONE_HOST else None,
+            "groups": {name: group_fields(group) for name, group in result.groups.items()},
+            "links": [_link_fields(link, result.groups[link.group]) for link in self.links],
+            "violations": [self._violation_fields(each) for each in self.violations],
+            "stats": {
+                "packets": self.packets,
+                "datagrams": stats.datagrams,
+                "retransmissions": stats.retransmissions,
+                "duplicates": self.duplicates,
+                "missed": self.missed,
+                "violations": self.violation_count,
+                "tree_links": stats.tree_links,
+                "seconds": stats.seconds,
+            },
+        }
+
+    def _violation_fields(self, violation: Violation) -> dict[str, Any]:
+        ids = violation.group, violation.sender, violation.recipient
+        group, sender, recipient = (self.names[each] if each else None for each in ids)
+        return {
+            "rule": violation.rule.value,
+            "frames": list(violation.frames),
+            "group": group,
+            "sender": sender,
+            "recipient": recipient,
+            "message": violation.message,
+        }
+
+
+def analyze(capture: Capture, warn: Callable[[str], None]) -> Analysis:
+    follower = Follower()
+    for packet in capture:
+        follower.feed(packet)
+    for warning in capture.warnings():
+        warn(f"{capture.label}: {warning}")
+    if not capture.packets:
+        raise InputError(
+            f"{capture.label}: no mcnode packet is in its {counted(capture.frames, 'frame')}; "
+            "check the capture's interface and filter"
+        )
+    return conclude(follower, capture.names)
+
+
+def conclude(follower: Follower, names: Names) -> Analysis:
+    hubs, lives = follower.sessions.hubs(), follower.sessions.lives
+    records = {names[group]: record for group, record in follower.groups.items()}
+    rebuilt = {n: Rebuilt(r, lives, names, sees_leaves=not hubs) for n, r in records.items()}
+    groups = {name: each.result for name, each in rebuilt.items()}
+    seen = [k for r in records.values() for below in r.links.values() for k in below.values()]
+    links = [
+        LinkAnalysis(names[k.group], names[k.parent], names[k.child], k.traffic, k.trail)
+        for k in seen
+    ]
+    methods = {k.standing.question.method.name.lower() for k in seen if k.standing}
+    open_ends = dict.fromkeys(node for each in rebuilt.values() for node in each.open_ends)
+    whole = not open_ends and all(len(each.roots) == 1 for each in rebuilt.values())
+    # On a lone link both ends see everything, and the host is the one that hides nothing.
+    hosts = sorted(names[node] for node in hubs - open_ends.keys() or hubs)
+    began = follower.ended if follower.began is None else follower.began
+    stats = Stats(
+        datagrams=follower.datagrams,
+        retransmissions=sum(link.traffic.repeats for link in links),
+        tree_links=sum(len(group.tree) for group in groups.values()),
+        seconds=max(follower.ended - began, 0.0),
+    )
+    settled = bool(rebuilt) and all(each.settled for each in rebuilt.values())
+    violations, count = follower.audit.violations()
+    return Analysis(
+        result=Result(
+            converged=settled and all_finite(groups),
+            method=", ".join(sorted(methods)),
+            welfare=None,
+            groups=groups,
+            links=[],
+            stats=stats,
+        ),
+        links=links,
+        excerpts={name: record.excerpt for name, record in records.items()},
+        names=names,
+        violations=violations,
+        violation_count=count,
+        view=View.WHOLE if whole else View.ONE_HOST if hosts else View.PARTIAL,
+        host=hosts[0] if hosts else None,
+        open_ends=[names[node] for node in open_ends],
+        began=began,
+        packets=follower.packets,
+        duplicates=follower.duplicates,
+        missed=follower.sessions.missed,
+        junction_answers=follower.audit.junction_answers(),
+    )
+
+
+def _link_fields(link: LinkAnalysis, group: GroupResult) -> dict[str, Any]:
+    use, traffic = group.tree.get(link.child), link.traffic
+    price, rate = (use.price, use.rate) if use and use.parent == link.parent else (math.nan, None)
+    return {
+        "group": link.group,
+        "from": link.parent,
+        "to": link.child,
+        "price": finite(price),
+        "rate": finite(rate),
+        "datagrams": traffic.datagrams,
+        "repeats": traffic.repeats,
+        "dropped": traffic.dropped,
+        "round_trips": traffic.round_trips,
+        "round_trip_seconds": traffic.round_trip_seconds,
+    }

@@ -1,0 +1,165 @@
+"""One group's tree, rates and prices, from the Resets and answers that stood last."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from mcnode.analysis import rules
+from mcnode.analysis.follower import GroupRecord
+from mcnode.analysis.link import Basis, Exchange, LinkRecord
+from mcnode.analysis.sessions import Life
+from mcnode.capture.names import Names
+from mcnode.model.limits import DEFAULT_TOLERANCE
+from mcnode.model.messages import Method, Purchase, Step, Window
+from mcnode.model.result import GroupResult, ReceiverResult, TreeLink
+from mcnode.model.standing import ChildStanding, Roster, Standing, agreed, assemble
+from mcnode.splitting import ladder
+
+_UNSEEN = "\ud800"
+"""Marks a stand-in for a subtree. No name can hold it, as it is not valid Unicode."""
+
+
+class Rebuilt:
+    """`sees_leaves` says that a node with no child in the capture can be taken for a receiver."""
+
+    def __init__(
+        self, record: GroupRecord, lives: Mapping[int, Life], names: Names, *, sees_leaves: bool
+    ) -> None:
+        self._record, self._lives, self._names = record, lives, names
+        self._sees_leaves = sees_leaves
+        self.roots = [node for node in record.links if node not in record.uplinks]
+        hidden = filter(self._hides_children, record.uplinks)
+        self.open_ends = [*filter(self._has_parent, self.roots), *hidden]
+        """The nodes that have neighbours whom the capture does not show."""
+        nodes = [*self.roots, *record.uplinks]
+        standings = {names[node]: self._standing(node) for node in nodes}
+        for node in record.uplinks:
+            if node not in record.links and not self._is_leaf(node):
+                self._stand_in(node, standings)
+        self.settled = bool(self.roots) and all(agreed(names[r], standings) for r in self.roots)
+        parts = [
+            assemble(Roster(names[root], ()), standings, self._tolerance(root))
+            for root in self.roots
+        ]
+        receivers = {n: r for part in parts for n, r in part.receivers.items() if n[0] != _UNSEEN}
+        members = (names[node] for node, link in record.uplinks.items() if self._buys(link))
+        missing = [name for name in members if name not in receivers]
+        tree = {n: link for part in parts for n, link in part.tree.items() if n[0] != _UNSEEN}
+        if any(map(self._has_parent, self.roots)):
+            receivers = {name: _unrooted(each, tree) for name, each in receivers.items()}
+        self.result = GroupResult(names[nodes[0]], receivers, missing, tree)
+
+    def _has_parent(self, root: int) -> bool:
+        return any(link.relayed for link in self._record.links[root].values())
+
+    def _hides_children(self, node: int) -> bool:
+        """Whether a node with no child in the capture has answered for more than itself."""
+        exchange = self._record.uplinks[node].standing
+        if node in self._record.links or exchange is None or (answer := exchange.outcome) is None:
+            return False
+        own = answer.own
+        return own is None or own.price < exchange.question.price or own.rate < answer.low
+
+    def _is_leaf(self, node: int) -> bool:
+        childless = node not in self._record.links and not self._hides_children(node)
+        return childless and self._buys(self._record.uplinks[node])
+
+    def _stand_in(self, node: int, standings: dict[str, Standing]) -> None:
+        """Put one receiver in place of an unseen subtree, so that the links above have a rate."""
+        name, exchange = self._names[node], self._in_force(self._record.uplinks[node])
+        answer, anything = exchange and exchange.outcome, (math.inf, math.inf)
+        own = Purchase(answer.high, 0.0) if answer else None
+        below = {_UNSEEN + name: ChildStanding(0.0, anything)}
+        standings[name] = replace(standings[name], children=below)
+        standings[_UNSEEN + name] = Standing(
+            children={}, settled=True, own_bounds=anything, own=own
+        )
+
+    def _buys(self, link: LinkRecord) -> bool:
+        if link.receiver is None:
+            return self._sees_leaves and link.child not in self._record.links
+        return link.receiver
+
+    def _children(self, node: int) -> list[LinkRecord]:
+        life, uplinks = self._lives.get(node), self._record.uplinks
+        links = self._record.links.get(node, {}).values()
+        heard = life.heard if life else 0.0
+        return [k for k in links if uplinks[k.child] is k and not k.left_out(heard)]
+
+    def _in_force(self, link: LinkRecord | None) -> Exchange | None:
+        """The standing Reset, unless a restart or a change below has voided it."""
+        if link is None or (exchange := link.standing) is None or exchange.basis.life.ended:
+            return None
+        child, meant = self._lives.get(link.child), exchange.header.peer_incarnation
+        restarted = child is not None and child.incarnations.get(link.parent) != meant
+        return None if restarted or exchange.reset.revision != link.revision else exchange
+
+    def _tolerance(self, root: int) -> float:
+        asked = (k.standing.question.tolerance for k in self._children(root) if k.standing)
+        return max(asked, default=DEFAULT_TOLERANCE)
+
+    def _standing(self, node: int) -> Standing:
+        uplink, links = self._record.uplinks.get(node), self._children(node)
+        exchange = self._in_force(uplink)
+        answer = exchange.outcome if exchange else None
+        if uplink is None and not self._has_parent(node):
+            prices = {k: k.standing.question.price for k in links if k.standing}
+        else:
+            prices = self._prices(node, exchange, links)
+        cut_short = uplink is None and self._has_parent(node)
+        children = {
+            self._names[link.child]: ChildStanding(
+                prices.get(link, math.nan), _below_unseen(link) if cut_short else link.bounds
+            )
+            for link in links
+        }
+        own, own_bounds = answer.own if answer else None, None
+        if uplink and self._buys(uplink):
+            # What it would take for free is at least what it takes at its price.
+            least = math.inf if self._is_leaf(node) else own.rate if own else 0.0
+            own_bounds = least, least if own and own.price == 0 else math.inf
+        charged = exchange and exchange.question.step is not Step.BID
+        return Standing(
+            children=children,
+            settled=answer is not None if uplink else self._has_split(node, links),
+            charged=exchange.question.price if exchange and charged else None,
+            own_bounds=own_bounds,
+            own=own,
+        )
+
+    def _has_split(self, root: int, counted: list[LinkRecord]) -> bool:
+        """A root that has left out every child that it asked has nothing more to wait for."""
+        return bool(counted) or any(link.standing for link in self._record.links[root].values())
+
+    def _prices(
+        self, node: int, exchange: Exchange | None, links: list[LinkRecord]
+    ) -> dict[LinkRecord, float]:
+        """The prices of a junction's links, as far as the packets give them away."""
+        if exchange is None or (answer := exchange.outcome) is None:
+            return {link: link.price for link in links if link.price is not None}
+        basis = Basis(self._lives[node], exchange.reset.epoch, exchange.reset.revision)
+        charges = rules.charges(links, basis, answer)
+        prices = {charge.link: charge.price for charge in charges if charge.price is not None}
+        unknown = [charge for charge in charges if charge.price is None]
+        if len(unknown) == 1 and len(charges) == len(links):
+            paid = sum(each.charged - each.price for each in charges if each.price is not None)
+            rest = exchange.question.price - paid - (answer.own.price if answer.own else 0.0)
+            prices[unknown[0].link] = max(unknown[0].charged - max(rest, 0.0), 0.0)
+        return prices
+
+
+def _unrooted(receiver: ReceiverResult, tree: Mapping[str, TreeLink]) -> ReceiverResult:
+    """A splitting tree that pays towards the links above the capture has its root there."""
+    top = tree.get(receiver.splitting_root or "")
+    hidden = top is not None and top.parent not in tree and top.share != 0
+    return replace(receiver, splitting_root=None) if hidden else receiver
+
+
+def _below_unseen(link: LinkRecord) -> Window:
+    """Bounds on a link's rate, which the unseen links above may hold below the child's demand."""
+    question = link.standing.question if link.standing else None
+    if question and question.step is Step.SHARE:
+        return ladder.cell_window(question.window, question.cell)
+    if question and question.step is Step.SPLIT and question.method is Method.SWEEP:
+        return link.bounds
+    return 0.0, link.bounds[1]

@@ -1,0 +1,1 @@
+"""Reading and writing scenario, node, key and operator files."""

@@ -1,0 +1,160 @@
+"""`node.toml`: all that one daemon may know, apart from its keys."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from mcnode.files.document import (
+    as_choice,
+    as_fields,
+    as_list,
+    as_number,
+    as_table,
+    as_text,
+    check_version,
+    read_document,
+)
+from mcnode.files.key_file import KEY_FILE, read_keys
+from mcnode.files.scenario_file import parse_utility, toml_key, toml_value, utility_fields
+from mcnode.model.address import HostPort, listening_address, parse_address
+from mcnode.model.config import NodeConfig, Role, Timers, check_hold
+from mcnode.model.errors import InputError, at, quoted, suggestion
+from mcnode.model.limits import DEFAULT_TOLERANCE, check_name, check_number, check_tolerance
+from mcnode.model.messages import METHODS
+
+NODE_FILE = "node.toml"
+
+
+@dataclass(frozen=True, slots=True)
+class Site:
+    """A node's configuration, with where it and its neighbours are on the network."""
+
+    config: NodeConfig
+    address: HostPort
+    listen: HostPort
+    neighbours: Mapping[str, HostPort]
+
+    @property
+    def authenticated(self) -> bool:
+        return bool(self.config.operator_keys)
+
+
+def read_site(path: Path, key_file: Path | None = None) -> Site:
+    """`key_file` stands in for the one that the node's file names."""
+    with at(path):
+        fields = as_fields(
+            f"the {NODE_FILE} that mcnode deploy writes",
+            read_document(path),
+            required=("name", "address", "neighbours", "groups"),
+            optional=("version", "listen", "keys", "hold", "method", "tolerance"),
+        )
+        site = _parse_site(fields)
+        if key_file is None and (named := fields.get("keys", KEY_FILE)) is not False:
+            if not isinstance(named, str) or "\0" in named:
+                raise InputError("keys must be the name of a key file in quotes, or false")
+            key_file = path.parent / named
+    return replace(site, config=_with_keys(site.config, key_file)) if key_file else site
+
+
+def _parse_site(fields: dict[str, Any]) -> Site:
+    check_version(fields)
+    name = as_text("name", fields["name"])
+    check_name("name", name)
+    addresses, prices, roles = {}, {}, {}
+    for other, value in as_table("neighbours", fields["neighbours"]).items():
+        check_name("a neighbour", other)
+        with at(f"neighbour {quoted(other)}"):
+            if other == name:
+                raise InputError("a node cannot be its own neighbour; remove it")
+            neighbour = as_fields("a neighbour", value, required=("address",), optional=("price",))
+            addresses[other] = parse_address("address", as_text("address", neighbour["address"]))
+            price = as_number("price", neighbour.get("price", 0.0))
+            prices[other] = check_number("price", price, zero=True)
+    for group, value in as_table("groups", fields["groups"]).items():
+        check_name("a group", group)
+        with at(f"group {quoted(group)}"):
+            roles[group] = _parse_role(value, addresses)
+    if not roles:
+        raise InputError("there are no groups; add [groups.NAME] with a parent or children")
+    config = NodeConfig(
+        name,
+        roles,
+        {child: prices[child] for role in roles.values() for child in role.children},
+        method=METHODS[as_choice("method", fields.get("method", "sweep"), METHODS)],
+        tolerance=check_tolerance(
+            as_number("tolerance", fields.get("tolerance", DEFAULT_TOLERANCE))
+        ),
+        timers=Timers(hold=check_hold(as_number("hold", fields.get("hold", Timers().hold)))),
+    )
+    address = parse_address("address", as_text("address", fields["address"]))
+    listen = as_text("listen", fields["listen"]) if "listen" in fields else None
+    used = {other: addresses[other] for other in config.neighbours}
+    return Site(config, address, listening_address(address, listen), used)
+
+
+def _parse_role(value: object, known: Mapping[str, HostPort]) -> Role:
+    fields = as_fields("a group", value, optional=("parent", "children", "receiver"))
+    parent = as_text("parent", fields["parent"]) if "parent" in fields else None
+    children = [
+        as_text("a child", name) for name in as_list("children", fields.get("children", []))
+    ]
+    with at("receiver"):
+        utility = parse_utility(fields["receiver"]) if "receiver" in fields else None
+    role, seen = Role(parent, tuple(children), utility), set()
+    for name in role.neighbours:
+        if name not in known:
+            raise InputError(
+                f"{quoted(name)} is not in neighbours{suggestion(name, known)}; "
+                "add it there with its address"
+            )
+        if name in seen:
+            raise InputError(f"{quoted(name)} is given twice as parent or child; keep one")
+        seen.add(name)
+    if parent is None and (utility or not children):
+        raise InputError("parent is missing; only a source has none, and it has children instead")
+    return role
+
+
+def _with_keys(config: NodeConfig, key_file: Path) -> NodeConfig:
+    keys = read_keys(key_file)
+    with at(key_file):
+        if keys.node != config.name:
+            raise InputError(
+                f"these are the keys of {quoted(keys.node)}, not of {quoted(config.name)}; "
+                "copy the key file from this node's own folder"
+            )
+        for name in config.neighbours:
+            if name not in keys.neighbours:
+                raise InputError(
+                    f"the key for neighbour {quoted(name)} is missing; run mcnode deploy again and "
+                    "copy this file afresh (under systemd, then restart rather than reload)"
+                )
+    return replace(config, keys=keys.neighbours, operator_keys=keys.operator)
+
+
+def node_toml(site: Site) -> str:
+    config = site.config
+    settings: dict[str, object] = {"version": 1, "name": config.name, "address": str(site.address)}
+    if site.listen != listening_address(site.address, None):
+        settings["listen"] = str(site.listen)
+    settings |= {"keys": site.authenticated and KEY_FILE, "hold": config.timers.hold}
+    if config.is_source:
+        settings |= {"method": config.method.name.lower(), "tolerance": config.tolerance}
+    neighbours = {
+        name: {"address": str(address)}
+        | ({"price": config.prices[name]} if name in config.prices else {})
+        for name, address in site.neighbours.items()
+    }
+    tables: dict[str, Mapping[str, object]] = {"neighbours": neighbours}
+    for group, role in config.roles.items():
+        receiver = role.utility and utility_fields(role.utility)
+        parts = {"parent": role.parent, "children": role.children, "receiver": receiver}
+        tables[f"groups.{toml_key(group)}"] = {key: part for key, part in parts.items() if part}
+    lines = [
+        f"# The daemon of node {quoted(config.name)}. After an edit, send it SIGHUP.",
+        *(f"{key} = {toml_value(value)}" for key, value in settings.items()),
+    ]
+    for title, table in tables.items():
+        lines += ["", f"[{title}]", *(f"{toml_key(k)} = {toml_value(v)}" for k, v in table.items())]
+    return "\n".join(lines) + "\n"

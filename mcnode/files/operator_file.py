@@ -1,0 +1,120 @@
+"""`operator.toml`: the links, the trees, and how to reach each node. It holds no utility."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from mcnode.files.document import (
+    as_fields,
+    as_list,
+    as_table,
+    as_text,
+    check_version,
+    read_document,
+)
+from mcnode.files.key_file import check_private, hex_keys, parse_keys
+from mcnode.files.scenario_file import link_fields, parse_link, toml_key, toml_value
+from mcnode.model.address import HostPort, parse_address
+from mcnode.model.config import Keys
+from mcnode.model.errors import InputError, at, quoted, suggestion
+from mcnode.model.limits import check_name
+from mcnode.model.scenario import Ends, Link
+from mcnode.model.standing import Roster
+
+OPERATOR_FILE = "operator.toml"
+
+
+@dataclass(frozen=True, slots=True)
+class Deployment:
+    links: Sequence[Link]
+    rosters: Mapping[str, Roster]
+    trees: Mapping[str, Mapping[str, str]]
+    addresses: Mapping[str, HostPort]
+    keys: Mapping[str, Keys] = field(repr=False)
+
+    def tree_links(self) -> set[Ends]:
+        return {(parent, child) for tree in self.trees.values() for child, parent in tree.items()}
+
+    def check_node(self, name: str) -> None:
+        if name not in self.addresses:
+            raise InputError(
+                f"{quoted(name)} is not in nodes{suggestion(name, self.addresses)}; "
+                "correct the name, or add the node to the scenario and deploy again"
+            )
+
+    def check_link(self, parent: str, child: str) -> None:
+        self.check_node(parent)
+        self.check_node(child)
+        if (parent, child) not in self.tree_links():
+            raise InputError(
+                f"no group uses a link from {quoted(parent)} to {quoted(child)}; "
+                "name the parent first, and then its child"
+            )
+
+
+def read_operator_file(path: Path) -> Deployment:
+    with at(path):
+        deployment = parse_operator_file(read_document(path))
+        if any(deployment.keys.values()):
+            check_private(path)
+        return deployment
+
+
+def parse_operator_file(document: object) -> Deployment:
+    what = f"the {OPERATOR_FILE} that mcnode deploy writes"
+    fields = as_fields(what, document, required=("links", "groups", "nodes"), optional=("version",))
+    check_version(fields)
+    links = [parse_link(n, link) for n, link in enumerate(as_list("links", fields["links"]), 1)]
+    addresses, keys = {}, {}
+    rosters: dict[str, Roster] = {}
+    trees: dict[str, dict[str, str]] = {}
+    for name, value in as_table("nodes", fields["nodes"]).items():
+        check_name("a node", name)
+        with at(f"node {quoted(name)}"):
+            node = as_fields("a node", value, required=("address",), optional=("keys",))
+            addresses[name] = parse_address("address", as_text("address", node["address"]))
+            keys[name] = parse_keys("keys", node["keys"]) if "keys" in node else ()
+    deployment = Deployment(links, rosters, trees, addresses, keys)
+    for name, value in as_table("groups", fields["groups"]).items():
+        with at(f"group {quoted(name)}"):
+            rosters[name], trees[name] = _parse_group(value)
+            for member in (rosters[name].source, *trees[name], *trees[name].values()):
+                deployment.check_node(member)
+    if not rosters:
+        raise InputError("there are no groups; run mcnode deploy again")
+    return deployment
+
+
+def _parse_group(value: object) -> tuple[Roster, dict[str, str]]:
+    group = as_fields("a group", value, required=("source", "receivers"), optional=("tree",))
+    if isinstance(group["receivers"], dict):
+        raise InputError(f"this is a scenario; give the {OPERATOR_FILE} that mcnode deploy writes")
+    receivers = [as_text("a receiver", name) for name in as_list("receivers", group["receivers"])]
+    tree = {c: as_text("a parent", p) for c, p in as_table("tree", group.get("tree", {})).items()}
+    for name in receivers:
+        if name not in tree:
+            raise InputError(f"receiver {quoted(name)} is not in tree; run mcnode deploy again")
+    return Roster(as_text("source", group["source"]), receivers), tree
+
+
+def operator_toml(deployment: Deployment) -> str:
+    lines = [
+        "# Secret: its keys control every node. Use it as in: mcnode ctl operator.toml status",
+        "version = 1",
+        "links = [",
+        *(f"  {toml_value(link_fields(link))}," for link in deployment.links),
+        "]",
+    ]
+    for name, roster in deployment.rosters.items():
+        lines += [
+            "",
+            f"[groups.{toml_key(name)}]",
+            f"source = {toml_value(roster.source)}",
+            f"receivers = {toml_value(list(roster.receivers))}",
+            f"tree = {toml_value(dict(deployment.trees[name]))}",
+        ]
+    lines += ["", "[nodes]"]
+    for name, address in deployment.addresses.items():
+        keys = {"keys": hex_keys(deployment.keys[name])} if deployment.keys[name] else {}
+        lines.append(f"{toml_key(name)} = {toml_value({'address': str(address), **keys})}")
+    return "\n".join(lines) + "\n"

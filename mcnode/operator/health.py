@@ -1,0 +1,80 @@
+"""What is wrong with an overlay, going by its nodes' own accounts, with the likeliest cure."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+
+from mcnode.files.operator_file import Deployment
+from mcnode.model.address import HostPort
+from mcnode.model.errors import listed, printable, quoted
+from mcnode.model.result import Result, unbounded
+from mcnode.model.standing import Standings
+from mcnode.node.control import Message
+from mcnode.operator.inquiry import on_trial
+from mcnode.wire.auth import fingerprints
+
+
+def problems(addresses: Mapping[str, HostPort], statuses: Mapping[str, Message]) -> list[str]:
+    """What is wrong, each with its likeliest cause and cure."""
+    found, heard = [], set()
+    for node in addresses:
+        for group in statuses[node]["groups"].values() if node in statuses else ():
+            for other, link in group["links"].items():
+                if link["state"] == "up":
+                    heard.add(other)
+                elif statuses[node]["neighbours"][other]["key_failures"]:
+                    found.append(
+                        f"{quoted(node)} and {quoted(other)} have keys that do not match; copy "
+                        "both key files from the same mcnode deploy folder, and restart them"
+                    )
+                elif other in statuses:
+                    cause = printable(link["cause"]) or "not heard yet"
+                    found.append(
+                        f"{quoted(node)} finds {quoted(other)} {printable(link['state'])} "
+                        f"({cause}); check the path between them, and both nodes' logs"
+                    )
+    silent = [no_answer(n, a, heard=n in heard) for n, a in addresses.items() if n not in statuses]
+    return [*silent, *dict.fromkeys(found)]
+
+
+def lagging(deployment: Deployment, statuses: Mapping[str, Message]) -> Iterator[str]:
+    """The nodes that run on other files than those deployed with the operator's."""
+    expected: dict[str, set[tuple[str, str, str]]] = defaultdict(set)
+    for group, tree in deployment.trees.items():
+        for child, parent in tree.items():
+            expected[child].add((group, parent, "parent"))
+            expected[parent].add((group, child, "child"))
+    for node, status in statuses.items():
+        groups = status["groups"].items()
+        links = {(g, n, k["role"]) for g, group in groups for n, k in group["links"].items()}
+        differs = {
+            "neighbours": links != expected[node],
+            "keys": status["key_fingerprints"] != fingerprints(deployment.keys[node]),
+        }
+        if what := " and ".join(name for name, does in differs.items() if does):
+            yield (
+                f"{quoted(node)} has other {what} than operator.toml expects; "
+                "copy its folder from the latest deploy, and reload or restart it"
+            )
+
+
+def no_answer(node: str, address: HostPort, *, heard: bool = False) -> str:
+    hint = "its neighbours have heard it lately" if heard else "check that it runs"
+    return (
+        f"{quoted(node)} does not answer at {address}; {hint}. If it runs, either a firewall is in "
+        "the way, or its keys do not match operator.toml and its log shows bad_mac"
+    )
+
+
+def doubts(
+    deployment: Deployment, file: str, result: Result, standings: Standings, silent: Sequence[str]
+) -> Iterator[str]:
+    """What a reader of `result` should know about it. `file` is where the deployment came from."""
+    if silent:
+        yield f"{listed(silent)} did not answer; ctl status says more."
+    if on_trial(standings):
+        yield "an auction is under way, so these are trial prices, which receivers do not act on."
+    trees = deployment.trees
+    if any(trees[g].get(n) != k.parent for g in trees for n, k in result.groups[g].tree.items()):
+        yield f"this is not the tree in {printable(file)}; ctl status says more."
+    if endless := unbounded(result.groups):
+        yield f"the demand of {listed(endless)} is unbounded; set a price on the way there."

@@ -1,0 +1,235 @@
+"""The operator's protocol machine. It is driven like a node, and runs one procedure at a time.
+
+A procedure is a generator. It yields a Call and is sent the replies, or yields a Pause. An
+interruption is raised inside it, so that it can put the overlay in order before it ends.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass
+from random import Random
+from typing import Any, TypeAlias, TypeVar
+
+from mcnode.model.config import Keys, Timers
+from mcnode.model.errors import McnodeError
+from mcnode.node.context import Address, Outgoing
+from mcnode.node.control import Message, from_pieces, to_pieces
+from mcnode.node.machine import DEFAULT_WINDOW
+from mcnode.node.timing import Agenda, Pacer, Timed, backed_off
+from mcnode.wire import codec
+from mcnode.wire.packets import OPERATOR_BIT, PacketError, Reply, Request, name_id
+from mcnode.wire.session import Session
+
+MAX_REPLY_PIECES = 1 << 16
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    """A request for each of some nodes. One that is silent for `patience` seconds has no reply.
+
+    A `firm` call is not interrupted: the interruption waits for the next step that is not.
+    """
+
+    requests: Mapping[str, Message]
+    patience: float
+    firm: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Pause:
+    seconds: float
+
+
+class Interrupted(Exception):
+    """A signal arrived, or the time ran out, before a procedure had finished."""
+
+
+T = TypeVar("T")
+Replies: TypeAlias = dict[str, Message]
+Procedure: TypeAlias = Generator[Call | Pause, Replies, T]
+
+
+class Operator:
+    """`keys` holds each node's operator keys. Once `finished`, a procedure has an `outcome`."""
+
+    def __init__(self, keys: Mapping[str, Keys], timers: Timers, entropy: Random) -> None:
+        self.id = entropy.getrandbits(63) | OPERATOR_BIT
+        self.timers, self.entropy = timers, entropy
+        self.now = 0.0
+        self.agenda, self.pacer = Agenda(), Pacer(DEFAULT_WINDOW)
+        self.outbox: list[Outgoing] = []
+        self.finished = True
+        self._value: Any = None
+        self._error: Exception | None = None
+        self._interrupted = self._firm = False
+        self._lines = {name: _Line(self, name, each, self._on_end) for name, each in keys.items()}
+        self._by_id = {line.session.remote: line for line in self._lines.values()}
+        self._numbers = itertools.count(1)
+        self._awaited: set[str] = set()
+        self._replies: Replies = {}
+        self._resume_at = math.inf
+
+    @property
+    def deadline(self) -> float:
+        return min(self.agenda.deadline, self._resume_at)
+
+    def datagrams(self) -> list[Outgoing]:
+        outbox, self.outbox = self.outbox, []
+        return outbox
+
+    def reaches(self, node: str) -> bool:
+        return self._lines[node].answering
+
+    def outcome(self) -> Any:
+        """What the procedure returned. If it failed, this raises its error."""
+        if self._error:
+            raise self._error
+        return self._value
+
+    def begin(self, procedure: Procedure[Any], now: float) -> None:
+        """Start a procedure, abandoning the one that is running."""
+        self.now, self.finished, self._error = now, False, None
+        self._procedure, self._interrupted = procedure, False
+        self._resume(None)
+
+    def interrupt(self, now: float) -> None:
+        self.now, self._interrupted = now, not self.finished
+        if self._interrupted and not self._firm:
+            self._resume(None)
+
+    def advance(self, now: float) -> None:
+        self.now = now
+        self.agenda.run(now)
+        if now >= self._resume_at:
+            self._resume(self._replies)
+
+    def receive(self, datagram: bytes, address: Address, now: float) -> None:
+        self.now = now
+        try:
+            header = codec.decode_header(datagram)
+            if header.recipient == self.id and (line := self._by_id.get(header.sender)):
+                incarnation = line.session.peer_incarnation
+                body = line.session.receive(header, datagram, now)
+                if line.session.peer_incarnation != incarnation:
+                    line.start_over()
+                elif isinstance(body, Reply):
+                    line.on_reply(header.number, body)
+        except PacketError:
+            pass  # The exchange repeats its turn, and in the end reports the node as silent.
+
+    def _on_end(self, name: str, reply: Message | None) -> None:
+        self._awaited.remove(name)
+        self._lines[name].answering = reply is not None
+        if reply is not None:
+            self._replies[name] = reply
+        if not self._awaited:
+            self._resume_at = self.now
+
+    def _resume(self, replies: Replies | None) -> None:
+        for name in self._awaited:
+            self._lines[name].hang_up()
+        self._resume_at, self._replies, self._awaited = math.inf, {}, set()
+        try:
+            if replies is not None:
+                step = self._procedure.send(replies)
+            elif not self._interrupted:
+                step = next(self._procedure)
+            if self._interrupted and (replies is None or not _is_firm(step)):
+                self._interrupted = False
+                step = self._procedure.throw(Interrupted())
+        except StopIteration as stop:
+            self.finished, self._value = True, stop.value
+            return
+        except (McnodeError, Interrupted) as error:
+            self.finished, self._error = True, error
+            return
+        self._firm = _is_firm(step)
+        if isinstance(step, Pause):
+            self._resume_at = self.now + step.seconds
+        elif not step.requests:
+            self._resume_at = self.now
+        else:
+            self._awaited, number = set(step.requests), next(self._numbers)
+            for name, request in step.requests.items():
+                self._lines[name].call(number, request, step.patience)
+
+
+def _is_firm(step: Call | Pause) -> bool:
+    return isinstance(step, Call) and step.firm
+
+
+class _Line(Timed):
+    """The session with one node, and the exchange on it. See `control` for the turns."""
+
+    def __init__(
+        self, operator: Operator, name: str, keys: Keys, end: Callable[[str, Message | None], None]
+    ) -> None:
+        super().__init__()
+        self._operator, self._name, self._end = operator, name, end
+        self.session = Session(
+            operator.id,
+            name_id(name),
+            keys,
+            operator.entropy,
+            lambda data: operator.outbox.append(Outgoing(name, data)),
+        )
+        self.answering = False
+        self._number = 0
+        self._repeat_due = self._gives_up = math.inf
+
+    def call(self, number: int, request: Message, patience: float) -> None:
+        self._number, self._request, self._patience = number, to_pieces(request), patience
+        self.start_over()
+
+    def start_over(self) -> None:
+        """Begin at turn 0, as a node that has restarted needs. Every request is safe to repeat."""
+        if self._number:
+            self._turn = 0
+            self._reply: list[bytes] = []
+            self._next_turn()
+
+    def hang_up(self) -> None:
+        self._number = 0
+        self._repeat_due = self._gives_up = math.inf
+        self._operator.pacer.release(self)
+
+    def on_reply(self, number: int, reply: Reply) -> None:
+        if not self._number or (number, reply.turn) != (self._number, self._turn):
+            return
+        if self._turn >= len(self._request) - 1:
+            self._reply.append(reply.data)
+            if len(self._reply) >= min(reply.pieces, MAX_REPLY_PIECES):
+                self.hang_up()
+                self._end(self._name, from_pieces(self._reply))
+                return
+        self._turn += 1
+        self._next_turn()
+
+    def due(self) -> float:
+        return min(self._repeat_due, self._gives_up)
+
+    def wake(self) -> None:
+        if self._operator.now >= self._gives_up:
+            self.hang_up()
+            self._end(self._name, None)
+        else:
+            self._operator.pacer.release(self)
+            self._transmit()
+
+    def _next_turn(self) -> None:
+        self._sends = 0
+        self._repeat_due = self._gives_up = math.inf
+        self._operator.pacer.submit(self, self._transmit)
+
+    def _transmit(self) -> None:
+        operator, now = self._operator, self._operator.now
+        if self.session.peer_incarnation:
+            data = self._request[self._turn] if self._turn < len(self._request) else b""
+            self.session.send(Request(self._turn, len(self._request), data), now, 0, self._number)
+        else:
+            self.session.challenge(now)
+        self._sends += 1
+        wait = backed_off(self.session, operator.timers, self._sends, operator.entropy)
+        self._repeat_due, self._gives_up = now + wait, min(self._gives_up, now + self._patience)
+        operator.agenda.book(self)

@@ -1,0 +1,61 @@
+"""The operator's procedure that follows an overlay and tells what changes."""
+
+import math
+from collections.abc import Callable, Iterator
+
+from mcnode.model.result import finite
+from mcnode.model.standing import Standings, agreed, assemble
+from mcnode.node.control import Message
+from mcnode.operator.inquiry import Inquiry, standings_in
+from mcnode.operator.machine import Pause, Procedure, Replies
+
+_Fact = tuple[Message, Message, float]
+"""What it is about, what now holds for that, and the relative change that is only rounding."""
+
+
+class Watch:
+    """Tells everything once, and from then on what differs. Only finished splits count."""
+
+    def __init__(self, interval: float, tell: Callable[[Message], None]) -> None:
+        self._interval, self._tell = interval, tell
+        self._told: dict[tuple[str, ...], Message] = {}
+
+    def run(self, inquiry: Inquiry, outdated: Callable[[], bool]) -> Procedure[None]:
+        """Poll until `outdated` says that the overlay is no longer the one in `inquiry`."""
+        while not outdated():
+            replies = yield from inquiry.ask(inquiry.nodes, {"do": "report"})
+            for subject, state, tolerance in _facts(inquiry, replies, standings_in(replies)):
+                key = tuple(subject.values())
+                if key not in self._told or not _alike(state, self._told[key], tolerance):
+                    self._told[key] = state
+                    self._tell(subject | state)
+            yield Pause(self._interval)
+
+
+def _facts(inquiry: Inquiry, replies: Replies, standings: Standings) -> Iterator[_Fact]:
+    for node in inquiry.nodes:
+        yield {"type": "node", "node": node}, {"reachable": node in replies}, 0.0
+    for name, roster in inquiry.rosters.items():
+        reports = standings[name]
+        source = reports.get(roster.source)
+        converged = source is not None and agreed(roster.source, reports) and not source.on_trial
+        yield {"type": "group", "group": name}, {"converged": converged}, 0.0
+        if source and not converged:
+            continue
+        tolerance = source.tolerance if source else 0.0
+        group = assemble(roster, reports, tolerance)
+        for node, link in group.tree.items():
+            yield {"type": "link", "from": link.parent, "to": node}, {"price": link.price}, 0.0
+        subject = {"type": "receiver", "group": name}
+        for node, receiver in group.receivers.items():
+            state = {"rate": finite(receiver.rate), "price": receiver.price, "missing": False}
+            yield subject | {"node": node}, state, tolerance
+        for node in group.missing:
+            yield subject | {"node": node}, {"rate": None, "price": None, "missing": True}, 0.0
+
+
+def _alike(new: Message, old: Message, tolerance: float) -> bool:
+    return all(
+        a == b or (None not in (a, b) and math.isclose(a, b, rel_tol=tolerance))
+        for a, b in zip(new.values(), old.values(), strict=True)
+    )

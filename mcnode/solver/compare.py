@@ -1,0 +1,76 @@
+"""What the same network and the same trees are worth without multirate multicast.
+
+Both alternatives consist of *flows*: one rate on a fixed set of links. Single-rate multicast
+has a flow for each group, and unicast has one for each receiver.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mcnode.market.auctioneer import split_tolerance
+from mcnode.market.demand import Demand, demand_of, on_sale
+from mcnode.model.floats import Floats
+from mcnode.model.result import finite
+from mcnode.model.scenario import Ends, Group, Link, Scenario
+from mcnode.model.utility import Utility
+from mcnode.solver.forest import Forest, Solution
+from mcnode.solver.market import hold
+
+
+class _Flow(NamedTuple):
+    links: Sequence[Ends]
+    utilities: Collection[Utility]
+
+
+def alternatives(scenario: Scenario, tolerance: float) -> dict[str, float | None]:
+    """The best welfare of each alternative, or None where its market does not clear."""
+    sold = on_sale(scenario.links, scenario.tree_links())
+    return {
+        "single_rate": _best_welfare(list(_single_rate(scenario)), sold, tolerance),
+        "unicast": _best_welfare(list(_unicast(scenario)), sold, tolerance),
+    }
+
+
+def _single_rate(scenario: Scenario) -> Iterator[_Flow]:
+    for name, group in scenario.groups.items():
+        links = [(parent, child) for child, parent in scenario.trees[name].items()]
+        yield _Flow(links, group.receivers.values())
+
+
+def _unicast(scenario: Scenario) -> Iterator[_Flow]:
+    for name, group in scenario.groups.items():
+        tree = scenario.trees[name]
+        for node, utility in group.receivers.items():
+            path = []
+            while node in tree:
+                path.append((tree[node], node))
+                node = tree[node]
+            yield _Flow(path, [utility])
+
+
+def _best_welfare(flows: Sequence[_Flow], sold: Sequence[Link], tolerance: float) -> float | None:
+    # To the splitter a flow is one link at the sum of its prices, with its receivers on free links.
+    links = [Link("source", str(number)) for number in range(len(flows))]
+    receivers = {}
+    for number, flow in enumerate(flows):
+        for each, utility in enumerate(flow.utilities):
+            links.append(Link(str(number), f"{number}.{each}"))
+            receivers[links[-1].child] = utility
+    forest = Forest(Scenario(links, {"flows": Group("source", receivers)}))
+    tops = forest.link_slots["flows"][: len(flows)]
+    numbers = {link.ends: number for number, link in enumerate(sold)}
+    uses = [(n, numbers[ends]) for n, f in enumerate(flows) for ends in f.links if ends in numbers]
+    user, used = np.array(uses, dtype=np.int64).reshape(-1, 2).T
+
+    def respond(prices: Floats) -> tuple[Solution, Demand]:
+        charges = np.bincount(user, prices[used], len(links)).astype(np.float64)
+        solution = forest.solve(charges, split_tolerance(tolerance))
+        rates, slopes = solution.rate[tops][user], solution.sensitivity[tops][user]
+        return solution, demand_of(user, used, rates, slopes, len(sold))
+
+    clearing = hold(sold, tolerance, respond)
+    rates = clearing.solution.rate[forest.receivers].tolist()
+    welfare = sum(map(Utility.value, forest.utilities, rates))
+    return finite(welfare) if clearing.cleared else None

@@ -1,0 +1,66 @@
+"""The central solution of a scenario, which overlays are measured against."""
+
+import time
+
+import numpy as np
+
+from mcnode.market.auctioneer import OnRound
+from mcnode.model.limits import MIN_TOLERANCE, check_tolerance
+from mcnode.model.result import Result, Stats, all_finite, link_results, welfare
+from mcnode.model.scenario import Scenario, check_bounded
+from mcnode.solver.forest import Forest
+from mcnode.solver.market import clear
+from mcnode.solver.results import group_results
+
+
+def solve(
+    scenario: Scenario,
+    tolerance: float,
+    *,
+    market: bool = False,
+    on_round: OnRound | None = None,
+) -> Result:
+    check_tolerance(tolerance)
+    check_bounded(scenario, market=market)
+    began = time.perf_counter()
+    forest = Forest(scenario)
+    if market:
+        (cleared, _, solution, rounds), prices = clear(scenario, forest, tolerance, on_round)
+    else:
+        prices = np.array([link.price for link in scenario.links])
+        cleared, solution, rounds = True, forest.solve(prices, tolerance / 2), []
+    seconds = time.perf_counter() - began
+    groups = group_results(scenario, forest, prices, solution, tolerance)
+    tree_links = sum(map(len, scenario.trees.values()))
+    return Result(
+        converged=cleared and all_finite(groups),
+        method="central",
+        welfare=welfare(scenario, groups),
+        groups=groups,
+        links=link_results(scenario.links, groups, tolerance, market=market),
+        stats=Stats(tree_links=tree_links, rounds=len(rounds) or 1, seconds=seconds),
+        auction=rounds,
+    )
+
+
+def difference_from_central(
+    scenario: Scenario, result: Result, tolerance: float, *, market: bool
+) -> float | None:
+    """How far an overlay's rates are from the central ones, if it solved the same problem."""
+    if not result.converged or result.until != "rates":
+        return None
+    if any(group.missing for group in result.groups.values()):
+        return None
+    finer = tolerance if market else max(tolerance / 1000, MIN_TOLERANCE)
+    return largest_difference(result, solve(scenario, finer, market=market))
+
+
+def largest_difference(result: Result, reference: Result) -> float:
+    """Between the receivers' rates in two results, relative to the larger of each pair."""
+    largest = 0.0
+    for name, group in result.groups.items():
+        for node, receiver in group.receivers.items():
+            ours, theirs = receiver.rate, reference.groups[name].receivers[node].rate
+            if ours is not None and theirs is not None and ours != theirs:
+                largest = max(largest, abs(ours - theirs) / max(ours, theirs))
+    return largest

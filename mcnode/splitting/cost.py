@@ -1,0 +1,30 @@
+"""Telling in advance that a tree is too deep for `bisection`."""
+
+from collections import defaultdict
+
+from mcnode.model.scenario import Scenario
+
+BISECTION_LEVELS = 3
+"""Beyond this many levels of two-way junctions, bisection takes minutes or more."""
+
+
+def bisection_warning(scenario: Scenario) -> str | None:
+    levels = _bisection_levels(scenario)
+    if levels <= BISECTION_LEVELS:
+        return None
+    return (
+        f"bisection's cost multiplies with every level, and this tree has {levels}. It may "
+        "not finish in time. --method sweep gives the same answer at a fixed cost."
+    )
+
+
+def _bisection_levels(scenario: Scenario) -> int:
+    """How deep bisection nests its searches, with wide junctions counted as binary trees."""
+    deepest = 0
+    for name, group in scenario.groups.items():
+        below: dict[str, list[int]] = defaultdict(list, {node: [0] for node in group.receivers})
+        for node, parent in reversed(scenario.trees[name].items()):
+            levels = max(below[node]) + (len(below[node]) - 1).bit_length()
+            below[parent].append(levels)
+            deepest = max(deepest, levels)
+    return deepest
