@@ -1,14 +1,10 @@
-"""A receiver's side of both methods. This is the only part that sees a utility."""
-
-import math
+"""A receiver's side of both methods. Only this and `sensitivity` see a utility."""
 
 import numpy as np
 
 from mcnode.model.messages import Answer, Purchase, Question, Step
 from mcnode.model.utility import Utility
 from mcnode.splitting import ladder
-
-_NUDGE = 1e-7
 
 
 def answer(utility: Utility, question: Question) -> Answer:
@@ -22,12 +18,3 @@ def answer(utility: Utility, question: Question) -> Answer:
         low, high = ladder.cell_window(question.window, question.cell)
         rate = min(max(rate, low), high, utility.max_rate)
     return Answer(rate, rate, own=Purchase(rate, question.price))
-
-
-def sensitivity(utility: Utility, price: float) -> float:
-    """How fast demand falls as the price rises."""
-    step = price * _NUDGE
-    if step == 0:
-        return 0.0
-    slope = (utility.demand(price - step) - utility.demand(price + step)) / (2 * step)
-    return slope if 0 < slope < math.inf else 0.0

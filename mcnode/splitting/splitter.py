@@ -8,6 +8,7 @@ from mcnode.splitting import receiver
 from mcnode.splitting.bisection import Bisection
 from mcnode.splitting.branch import Branch
 from mcnode.splitting.search import Ask, Search
+from mcnode.splitting.sensitivity import sensitivity
 from mcnode.splitting.sweep import Sweep
 
 
@@ -62,7 +63,7 @@ class Splitter:
     def sensitivity(self) -> float:
         """Of the node's own receiver, at its service price."""
         utility, own = self._own and self._own.utility, self.own
-        return receiver.sensitivity(utility, own.price) if utility and own else 0.0
+        return sensitivity(utility, own.price) if utility and own else 0.0
 
     def _start(self, method: type[Search], question: Question, branches: Sequence[Branch]) -> None:
         self.question = question
