@@ -8,16 +8,19 @@ provisioning I", Mathematical Methods of Operations Research 65 (2007) 199-228.
 from mcnode.api import run_testbed, simulate, solve
 from mcnode.files.scenario_file import load, save
 from mcnode.model.errors import InputError, McnodeError
-from mcnode.model.result import GroupResult, LinkResult, ReceiverResult, Result, Stats
+from mcnode.model.events import DemandEvent, LinkEvent
+from mcnode.model.layers import Layers
+from mcnode.model.result import GroupResult, LinkResult, RateChange, ReceiverResult, Result, Stats
 from mcnode.model.scenario import Group, Host, Link, Scenario
 from mcnode.model.utility import Alpha, Custom, Exp, Log, Log1p, Table, Utility
 from mcnode.testbed.faults import Faults, Incident
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Alpha",
     "Custom",
+    "DemandEvent",
     "Exp",
     "Faults",
     "Group",
@@ -25,11 +28,14 @@ __all__ = [
     "Host",
     "Incident",
     "InputError",
+    "Layers",
     "Link",
+    "LinkEvent",
     "LinkResult",
     "Log",
     "Log1p",
     "McnodeError",
+    "RateChange",
     "ReceiverResult",
     "Result",
     "Scenario",

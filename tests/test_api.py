@@ -16,10 +16,10 @@ ARGUMENTS = {
     "solve": "scenario * tolerance market",
     "simulate": OVERLAY,
     "run_testbed": f"{OVERLAY} processes",
-    "Scenario": "links groups * hosts",
+    "Scenario": "links groups * hosts events unit",
     "Link": "parent child * price capacity",
-    "Group": "source receivers * tree",
-    "Host": "address * listen",
+    "Group": "source receivers * tree layers",
+    "Host": "address * listen relay_port",
     "Utility": "* weight max_rate",
     "Log": "* weight max_rate",
     "Log1p": "* weight max_rate scale",
@@ -27,13 +27,18 @@ ARGUMENTS = {
     "Exp": "* weight max_rate scale",
     "Table": "points * weight max_rate",
     "Custom": "derivative function * weight max_rate",
+    "Layers": "values * weight max_rate",
+    "DemandEvent": "at group node demand",
+    "LinkEvent": "at parent child * price capacity",
     "Faults": "* loss duplicate reorder delay_ms jitter_ms",
     "Incident": "action node at",
 }
 FIELDS = {
-    "Result": "converged method welfare groups links stats auction until",
-    "GroupResult": "source receivers missing tree",
-    "ReceiverResult": "rate price interval splitting_root",
+    "Result": "converged method welfare groups links stats auction until unit "
+    "welfare_bound unfilled timeline lags",
+    "GroupResult": "source receivers missing tree left layers",
+    "ReceiverResult": "rate price interval splitting_root layers payments",
+    "RateChange": "time group node rate price layers",
     "LinkResult": "parent child price load capacity excess_sign",
     "Stats": "datagrams retransmissions tree_links processes rounds seconds virtual_seconds "
     "declared_dead",
@@ -65,7 +70,7 @@ def test_the_json_result(run):
     near = pytest.approx
     assert result.keys() == {"converged", "method", "welfare", "groups", "links", "stats"}
     assert list(result["stats"]) == FIELDS["Stats"].split()
-    assert result["groups"]["video"].keys() == {"receivers", "missing"}
+    assert result["groups"]["video"].keys() == {"receivers", "missing", "left"}
     assert result["groups"]["video"]["receivers"]["a"] == {
         "rate": near(2),
         "price": near(3),

@@ -27,7 +27,7 @@ from mcnode.model.trace import Seen
 from mcnode.node.context import Address
 from mcnode.node.events import Allocation
 from mcnode.node.machine import Node
-from mcnode.node.prices import Overrides
+from mcnode.node.prices import Saved
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -54,7 +54,7 @@ class Options:
                 )
         return site
 
-    def read_state(self, site: Site) -> Overrides:
+    def read_state(self, site: Site) -> Saved:
         return read_state(self.state_file, site.config.name)
 
 

@@ -60,13 +60,17 @@ def contents(scenario: Scenario, record: Record) -> dict[str, File]:
     places = _places(scenario, list(configs))
     addresses = {node: address for node, (address, _) in places.items()}
     for node, config in configs.items():
-        site = Site(config, *places[node], {name: addresses[name] for name in config.neighbours})
+        near = {name: addresses[name] for name in config.neighbours}
+        ports = {n: port for n in (node, *near) if (port := scenario.hosts[n].relay_port)}
+        site = Site(config, *places[node], near, ports)
         files[f"{record.folders[node]}/{NODE_FILE}"] = File(node_toml(site))
         if site.authenticated:
             text = keys_toml(NodeKeys(node, config.operator_keys, config.keys))
             files[f"{record.folders[node]}/{KEY_FILE}"] = File(text, PRIVATE)
     keys = {node: config.operator_keys for node, config in configs.items()}
-    deployment = Deployment(scenario.links, rosters(scenario), scenario.trees, addresses, keys)
+    deployment = Deployment(
+        scenario.links, rosters(scenario), scenario.trees, addresses, keys, scenario.unit
+    )
     return files | {
         OPERATOR_FILE: File(operator_toml(deployment), PRIVATE),
         UNIT_FILE: File(read_text(bundled("systemd") / UNIT_FILE)),

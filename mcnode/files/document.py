@@ -14,14 +14,13 @@ from typing import Any
 from mcnode.files.disk import read_text
 from mcnode.model.errors import InputError, printable, quoted, suggestion
 from mcnode.model.limits import MAX_NAME, MAX_NESTING
+from mcnode.model.units import CHOICES, UNITS, unit_named
 
 EMPTY = "it is empty; check that it was saved"
 TOO_DEEP = f"it is nested over {MAX_NESTING} levels deep; flatten it"
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?"
 _QUANTITY = re.compile(rf"({_NUMBER})\s*(.*)", re.DOTALL)
-_BIT_RATE = re.compile(r"([kKmMgGtT]?)(?:(?i:bits?(?:/s|/sec|ps)?)|b(?:/s|/sec|ps)?)|([kKMGT])")
-_EXPONENTS = {"": 0, "k": 3, "m": 6, "g": 9, "t": 12}
 
 _KEY = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 _DEEP_KEY = re.compile(rf"\.(?:{_KEY}\.){{{MAX_NESTING - 1}}}")
@@ -186,8 +185,8 @@ def as_choice(what: str, value: object, choices: Collection[str]) -> str:
     return word
 
 
-def as_number(what: str, value: object, *, rate: bool = False) -> float:
-    """A number, bare or in quotes. A `rate` may have a unit, and is then in bit/s."""
+def as_number(what: str, value: object, *, rate: bool = False, unit: str | None = None) -> float:
+    """A number, bare or in quotes. A `rate` may have a unit, and is then in `unit`, or bit/s."""
     if type(value) is float:
         return value
     if type(value) is int:
@@ -206,13 +205,10 @@ def as_number(what: str, value: object, *, rate: bool = False) -> float:
     if quantity and not quantity[2]:
         return _finite(Decimal(quantity[1]))
     if quantity and rate and quantity[2][0].isalpha():
-        # A small m before a bit rate is a common way to type mega; nobody means milli.
-        if unit := _BIT_RATE.fullmatch(quantity[2]):
-            prefix = unit[1] or unit[2] or ""
-            return _finite(Decimal(quantity[1]).scaleb(_EXPONENTS[prefix.lower()]))
+        if written := unit_named(quantity[2]):
+            return _finite(Decimal(quantity[1]).scaleb(UNITS[written] - UNITS[unit or "bit/s"]))
         raise InputError(
-            f"{what} is {quoted(value)}, and its unit is unknown or ambiguous; "
-            "use bit/s, kbit/s, Mbit/s, Gbit/s or Tbit/s"
+            f"{what} is {quoted(value)}, and its unit is unknown or ambiguous; {CHOICES}"
         )
     raise InputError(f"{what} is {quoted(value)}, which is not a number; write one such as 2.5")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mcnode.files.document import as_fields, as_table, as_text, check_version, read_document
-from mcnode.files.scenario_file import toml_key, toml_value
+from mcnode.files.toml_text import toml_key, toml_value
 from mcnode.model.config import KEY_BYTES, Keys
 from mcnode.model.errors import InputError, at, quoted
 from mcnode.model.limits import check_name

@@ -1,7 +1,7 @@
 """`node.toml`: all that one daemon may know, apart from its keys."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,18 @@ from mcnode.files.document import (
     read_document,
 )
 from mcnode.files.key_file import KEY_FILE, read_keys
-from mcnode.files.scenario_file import parse_utility, toml_key, toml_value, utility_fields
+from mcnode.files.parts import (
+    parse_layers,
+    parse_relay_port,
+    parse_unit,
+    parse_utility,
+    utility_fields,
+)
+from mcnode.files.toml_text import toml_key, toml_value
 from mcnode.model.address import HostPort, listening_address, parse_address
 from mcnode.model.config import NodeConfig, Role, Timers, check_hold
 from mcnode.model.errors import InputError, at, quoted, suggestion
+from mcnode.model.layers import check_utility
 from mcnode.model.limits import DEFAULT_TOLERANCE, check_name, check_number, check_tolerance
 from mcnode.model.messages import METHODS
 
@@ -34,6 +42,8 @@ class Site:
     address: HostPort
     listen: HostPort
     neighbours: Mapping[str, HostPort]
+    relay_ports: Mapping[str, int] = field(default_factory=dict)
+    """Those of this node and its neighbours that are not the default."""
 
     @property
     def authenticated(self) -> bool:
@@ -47,7 +57,16 @@ def read_site(path: Path, key_file: Path | None = None) -> Site:
             f"the {NODE_FILE} that mcnode deploy writes",
             read_document(path),
             required=("name", "address", "neighbours", "groups"),
-            optional=("version", "listen", "keys", "hold", "method", "tolerance"),
+            optional=(
+                "version",
+                "listen",
+                "keys",
+                "hold",
+                "method",
+                "tolerance",
+                "unit",
+                "relay_port",
+            ),
         )
         site = _parse_site(fields)
         if key_file is None and (named := fields.get("keys", KEY_FILE)) is not False:
@@ -61,20 +80,24 @@ def _parse_site(fields: dict[str, Any]) -> Site:
     check_version(fields)
     name = as_text("name", fields["name"])
     check_name("name", name)
-    addresses, prices, roles = {}, {}, {}
+    addresses, prices, roles, unit = {}, {}, {}, parse_unit(fields)
+    ports = {name: parse_relay_port(fields)}
     for other, value in as_table("neighbours", fields["neighbours"]).items():
         check_name("a neighbour", other)
         with at(f"neighbour {quoted(other)}"):
             if other == name:
                 raise InputError("a node cannot be its own neighbour; remove it")
-            neighbour = as_fields("a neighbour", value, required=("address",), optional=("price",))
+            neighbour = as_fields(
+                "a neighbour", value, required=("address",), optional=("price", "relay_port")
+            )
+            ports[other] = parse_relay_port(neighbour)
             addresses[other] = parse_address("address", as_text("address", neighbour["address"]))
             price = as_number("price", neighbour.get("price", 0.0))
             prices[other] = check_number("price", price, zero=True)
     for group, value in as_table("groups", fields["groups"]).items():
         check_name("a group", group)
         with at(f"group {quoted(group)}"):
-            roles[group] = _parse_role(value, addresses)
+            roles[group] = _parse_role(value, addresses, unit)
     if not roles:
         raise InputError("there are no groups; add [groups.NAME] with a parent or children")
     config = NodeConfig(
@@ -86,22 +109,26 @@ def _parse_site(fields: dict[str, Any]) -> Site:
             as_number("tolerance", fields.get("tolerance", DEFAULT_TOLERANCE))
         ),
         timers=Timers(hold=check_hold(as_number("hold", fields.get("hold", Timers().hold)))),
+        unit=unit,
     )
     address = parse_address("address", as_text("address", fields["address"]))
     listen = as_text("listen", fields["listen"]) if "listen" in fields else None
     used = {other: addresses[other] for other in config.neighbours}
-    return Site(config, address, listening_address(address, listen), used)
+    relay_ports = {node: port for node, port in ports.items() if port}
+    return Site(config, address, listening_address(address, listen), used, relay_ports)
 
 
-def _parse_role(value: object, known: Mapping[str, HostPort]) -> Role:
-    fields = as_fields("a group", value, optional=("parent", "children", "receiver"))
+def _parse_role(value: object, known: Mapping[str, HostPort], unit: str | None) -> Role:
+    fields = as_fields("a group", value, optional=("parent", "children", "layers", "receiver"))
     parent = as_text("parent", fields["parent"]) if "parent" in fields else None
     children = [
         as_text("a child", name) for name in as_list("children", fields.get("children", []))
     ]
-    with at("receiver"):
-        utility = parse_utility(fields["receiver"]) if "receiver" in fields else None
-    role, seen = Role(parent, tuple(children), utility), set()
+    layers, utility = parse_layers(fields, unit), None
+    if "receiver" in fields:
+        with at("receiver"):
+            check_utility(utility := parse_utility(fields["receiver"], unit), layers)
+    role, seen = Role(parent, tuple(children), utility, layers), set()
     for name in role.neighbours:
         if name not in known:
             raise InputError(
@@ -141,15 +168,25 @@ def node_toml(site: Site) -> str:
     settings |= {"keys": site.authenticated and KEY_FILE, "hold": config.timers.hold}
     if config.is_source:
         settings |= {"method": config.method.name.lower(), "tolerance": config.tolerance}
+    if config.unit:
+        settings["unit"] = config.unit
+    ports = {node: {"relay_port": port} for node, port in site.relay_ports.items()}
+    settings |= ports.get(config.name, {})
     neighbours = {
         name: {"address": str(address)}
         | ({"price": config.prices[name]} if name in config.prices else {})
+        | ports.get(name, {})
         for name, address in site.neighbours.items()
     }
     tables: dict[str, Mapping[str, object]] = {"neighbours": neighbours}
     for group, role in config.roles.items():
         receiver = role.utility and utility_fields(role.utility)
-        parts = {"parent": role.parent, "children": role.children, "receiver": receiver}
+        parts = {
+            "parent": role.parent,
+            "children": role.children,
+            "layers": role.layers,
+            "receiver": receiver,
+        }
         tables[f"groups.{toml_key(group)}"] = {key: part for key, part in parts.items() if part}
     lines = [
         f"# The daemon of node {quoted(config.name)}. After an edit, send it SIGHUP.",

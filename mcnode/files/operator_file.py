@@ -13,7 +13,8 @@ from mcnode.files.document import (
     read_document,
 )
 from mcnode.files.key_file import check_private, hex_keys, parse_keys
-from mcnode.files.scenario_file import link_fields, parse_link, toml_key, toml_value
+from mcnode.files.parts import link_fields, parse_layers, parse_link, parse_unit
+from mcnode.files.toml_text import toml_key, toml_value
 from mcnode.model.address import HostPort, parse_address
 from mcnode.model.config import Keys
 from mcnode.model.errors import InputError, at, quoted, suggestion
@@ -31,6 +32,7 @@ class Deployment:
     trees: Mapping[str, Mapping[str, str]]
     addresses: Mapping[str, HostPort]
     keys: Mapping[str, Keys] = field(repr=False)
+    unit: str | None = None
 
     def tree_links(self) -> set[Ends]:
         return {(parent, child) for tree in self.trees.values() for child, parent in tree.items()}
@@ -62,9 +64,12 @@ def read_operator_file(path: Path) -> Deployment:
 
 def parse_operator_file(document: object) -> Deployment:
     what = f"the {OPERATOR_FILE} that mcnode deploy writes"
-    fields = as_fields(what, document, required=("links", "groups", "nodes"), optional=("version",))
+    fields = as_fields(
+        what, document, required=("links", "groups", "nodes"), optional=("version", "unit")
+    )
     check_version(fields)
-    links = [parse_link(n, link) for n, link in enumerate(as_list("links", fields["links"]), 1)]
+    unit = parse_unit(fields)
+    links = [parse_link(n, k, unit) for n, k in enumerate(as_list("links", fields["links"]), 1)]
     addresses, keys = {}, {}
     rosters: dict[str, Roster] = {}
     trees: dict[str, dict[str, str]] = {}
@@ -74,10 +79,10 @@ def parse_operator_file(document: object) -> Deployment:
             node = as_fields("a node", value, required=("address",), optional=("keys",))
             addresses[name] = parse_address("address", as_text("address", node["address"]))
             keys[name] = parse_keys("keys", node["keys"]) if "keys" in node else ()
-    deployment = Deployment(links, rosters, trees, addresses, keys)
+    deployment = Deployment(links, rosters, trees, addresses, keys, unit)
     for name, value in as_table("groups", fields["groups"]).items():
         with at(f"group {quoted(name)}"):
-            rosters[name], trees[name] = _parse_group(value)
+            rosters[name], trees[name] = _parse_group(value, unit)
             for member in (rosters[name].source, *trees[name], *trees[name].values()):
                 deployment.check_node(member)
     if not rosters:
@@ -85,8 +90,10 @@ def parse_operator_file(document: object) -> Deployment:
     return deployment
 
 
-def _parse_group(value: object) -> tuple[Roster, dict[str, str]]:
-    group = as_fields("a group", value, required=("source", "receivers"), optional=("tree",))
+def _parse_group(value: object, unit: str | None) -> tuple[Roster, dict[str, str]]:
+    group = as_fields(
+        "a group", value, required=("source", "receivers"), optional=("tree", "layers")
+    )
     if isinstance(group["receivers"], dict):
         raise InputError(f"this is a scenario; give the {OPERATOR_FILE} that mcnode deploy writes")
     receivers = [as_text("a receiver", name) for name in as_list("receivers", group["receivers"])]
@@ -94,13 +101,14 @@ def _parse_group(value: object) -> tuple[Roster, dict[str, str]]:
     for name in receivers:
         if name not in tree:
             raise InputError(f"receiver {quoted(name)} is not in tree; run mcnode deploy again")
-    return Roster(as_text("source", group["source"]), receivers), tree
+    return Roster(as_text("source", group["source"]), receivers, parse_layers(group, unit)), tree
 
 
 def operator_toml(deployment: Deployment) -> str:
     lines = [
         "# Secret: its keys control every node. Use it as in: mcnode ctl operator.toml status",
         "version = 1",
+        *([f"unit = {toml_value(deployment.unit)}"] if deployment.unit else []),
         "links = [",
         *(f"  {toml_value(link_fields(link))}," for link in deployment.links),
         "]",
@@ -110,6 +118,7 @@ def operator_toml(deployment: Deployment) -> str:
             "",
             f"[groups.{toml_key(name)}]",
             f"source = {toml_value(roster.source)}",
+            *([f"layers = {toml_value(roster.layers)}"] if roster.layers else []),
             f"receivers = {toml_value(list(roster.receivers))}",
             f"tree = {toml_value(dict(deployment.trees[name]))}",
         ]

@@ -1,19 +1,16 @@
 """Scenario files: TOML, or JSON of the same shape."""
 
 import dataclasses
-import json
 import math
 import os
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
-from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
 from mcnode.files.disk import bundled, read_text, write_atomically
 from mcnode.files.document import (
-    as_choice,
     as_fields,
     as_list,
     as_number,
@@ -24,21 +21,27 @@ from mcnode.files.document import (
     lookalikes,
     parse_document,
 )
+from mcnode.files.parts import (
+    link_fields,
+    parse_layers,
+    parse_link,
+    parse_relay_port,
+    parse_unit,
+    parse_utility,
+    utility_fields,
+)
+from mcnode.files.toml_text import to_json, toml_key, toml_value
 from mcnode.model.errors import InputError, at, printable, quoted, suggestion
+from mcnode.model.events import DemandEvent, Event, LinkEvent
 from mcnode.model.limits import MAX_NODES, check_count
 from mcnode.model.scenario import Group, Host, Link, Scenario, check_scenario
-from mcnode.model.utility import KINDS, Utility
 
 EXAMPLE_PREFIX = "example:"
 
-_PARAMETERS = {name: dataclasses.fields(kind) for name, kind in KINDS.items()}
-_UTILITY_KEYS = list(dict.fromkeys(f.name for fields in _PARAMETERS.values() for f in fields))
-_BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
 _LINK_ENDS = [
     re.compile(rf"""{key}"?\s*+[=:]\s*+("(?:[^"\\\n]++|\\.)++"|'[^'\n]++'|\d++)""")
     for key in ("to", "from")
 ]
-_to_json = json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode
 
 
 def examples() -> dict[str, Path]:
@@ -106,19 +109,27 @@ class _Spellings:
 def parse_scenario(document: object) -> Scenario:
     _check_layout(as_table("a scenario", document))
     fields = as_fields(
-        "a scenario", document, required=("links", "groups"), optional=("version", "nodes")
+        "a scenario",
+        document,
+        required=("links", "groups"),
+        optional=("version", "nodes", "events", "unit"),
     )
     check_version(fields)
-    links = [parse_link(n, link) for n, link in enumerate(as_list("links", fields["links"]), 1)]
+    unit = parse_unit(fields)
+    links = [parse_link(n, k, unit) for n, k in enumerate(as_list("links", fields["links"]), 1)]
     groups, hosts, spellings = {}, {}, _Spellings(links)
     for name, group in as_table("groups", fields["groups"]).items():
         with at(f"group {quoted(name)}"):
-            groups[name] = _parse_group(group, spellings)
+            groups[name] = _parse_group(group, spellings, unit)
     for name, node in spellings.table("nodes", fields.get("nodes", {})).items():
         with at(f"node {quoted(name)}"):
             hosts[name] = _parse_host(node)
+    events = []
+    for number, event in enumerate(as_list("events", fields.get("events", [])), 1):
+        with at(f"event {number}"):
+            events.append(_parse_event(event, spellings, unit))
     try:
-        return Scenario(links, groups, hosts=hosts)
+        return Scenario(links, groups, hosts=hosts, events=events, unit=unit)
     except InputError as error:
         # A name typed in two ways cuts a path somewhere other than where the fault shows.
         names = [node for link in links for node in link.ends]
@@ -136,10 +147,11 @@ def _check_layout(document: dict[str, Any]) -> None:
     groups = _tables_in(document.get("groups"))
     for name, group in groups.items():
         parts = [group, *_tables_in(group).values()]
-        if "links" not in document and any("links" in part for part in parts):
-            raise InputError(
-                f"links is inside group {quoted(name)}; move it above the first [table]"
-            )
+        for key in ("links", "events"):
+            if key not in document and any(isinstance(part.get(key), list) for part in parts):
+                raise InputError(
+                    f"{key} is inside group {quoted(name)}; move it above the first [table]"
+                )
         if group.keys() == {"receivers"}:
             bare = (other for other, fields in groups.items() if "receivers" not in fields)
             raise InputError(
@@ -153,37 +165,44 @@ def _tables_in(value: object) -> dict[str, dict[str, Any]]:
     return {key: item for key, item in entries if isinstance(item, dict)}
 
 
-def parse_link(number: int, value: object) -> Link:
-    try:
-        link = as_fields("a link", value, required=("from", "to"), optional=("price", "capacity"))
-        return Link(
-            as_text("from", link["from"]),
-            as_text("to", link["to"]),
-            price=as_number("price", link.get("price", 0.0)),
-            capacity=as_number("capacity", link.get("capacity", math.inf), rate=True),
-        )
-    except InputError as error:
-        ends = [value.get(end) for end in ("from", "to")] if isinstance(value, dict) else []
-        names = [quoted(end) for end in ends if isinstance(end, str | int)]
-        where = f" ({names[0]} to {names[1]})" if len(names) == 2 else ""
-        raise InputError(f"link {number}{where}: {error}") from None
-
-
 def _parse_host(value: object) -> Host:
-    fields = as_fields("a node", value, required=("address",), optional=("listen",))
-    texts = {key: as_text(key, item).strip() for key, item in fields.items()}
+    fields = as_fields("a node", value, required=("address",), optional=("listen", "relay_port"))
+    texts = {k: as_text(k, fields[k]).strip() for k in ("address", "listen") if k in fields}
     for key, text in texts.items():
         if not text:
             raise InputError(f'{key} is empty; write a host and port, such as "127.0.0.1:7447"')
-    return Host(**texts)
+    return Host(**texts, relay_port=parse_relay_port(fields))
 
 
-def _parse_group(value: object, spellings: _Spellings) -> Group:
-    fields = as_fields("a group", value, required=("source", "receivers"), optional=("tree",))
+def _parse_event(value: object, spellings: _Spellings, unit: str | None) -> Event:
+    keys = {key.strip().lower() for key in as_table("an event", value)}
+    if keys.isdisjoint(("from", "to", "price", "capacity")) or "demand" in keys:
+        fields = as_fields("a receiver's event", value, required=("at", "group", "node", "demand"))
+        if fields["demand"] is not False and not isinstance(fields["demand"], dict):
+            raise InputError(
+                f"demand is {quoted(fields['demand'])}; give a utility, such as "
+                '{ utility = "log" }, or false to leave'
+            )
+        with at("demand"):
+            demand = None if fields["demand"] is False else parse_utility(fields["demand"], unit)
+        group, node = as_text("group", fields["group"]), as_text("node", fields["node"])
+        return DemandEvent(as_number("at", fields["at"]), group, spellings.node(node), demand)
+    changes = "price", "capacity"
+    fields = as_fields("a link's event", value, required=("at", "from", "to"), optional=changes)
+    parent, child = (spellings.node(as_text(end, fields[end])) for end in ("from", "to"))
+    given = (key for key in changes if key in fields)
+    numbers = {k: as_number(k, fields[k], rate=k == "capacity", unit=unit) for k in given}
+    return LinkEvent(as_number("at", fields["at"]), parent, child, **numbers)
+
+
+def _parse_group(value: object, spellings: _Spellings, unit: str | None) -> Group:
+    fields = as_fields(
+        "a group", value, required=("source", "receivers"), optional=("tree", "layers")
+    )
     receivers = {}
     for name, receiver in spellings.table("receivers", fields["receivers"]).items():
         try:
-            receivers[name] = parse_utility(receiver)
+            receivers[name] = parse_utility(receiver, unit)
         except InputError as error:
             raise InputError(f"receiver {quoted(name)}: {error}") from None
     tree = {
@@ -191,46 +210,7 @@ def _parse_group(value: object, spellings: _Spellings) -> Group:
         for child, parent in spellings.table("tree", fields.get("tree", {})).items()
     }
     source = spellings.node(as_text("source", fields["source"]))
-    return Group(source, receivers, tree=tree or None)
-
-
-def parse_utility(value: object) -> Utility:
-    fields = as_fields("a receiver", value, required=("utility",), optional=_UTILITY_KEYS)
-    kind = as_choice("utility", fields.pop("utility"), KINDS)
-    needed = [f.name for f in _PARAMETERS[kind] if f.default is dataclasses.MISSING]
-    allowed = [f.name for f in _PARAMETERS[kind] if f.name not in needed]
-    arguments: dict[str, Any] = as_fields(
-        f"utility {kind}", fields, required=needed, optional=allowed
-    )
-    for key, item in arguments.items():
-        if key == "points":
-            arguments[key] = [_parse_point(n, p) for n, p in enumerate(as_list(key, item), 1)]
-        else:
-            arguments[key] = as_number(key, item, rate=key in ("max_rate", "scale"))
-    return KINDS[kind](**arguments)
-
-
-def _parse_point(number: int, value: object) -> list[float]:
-    what = f"point {number} of points"
-    return [as_number(what, item, rate=i == 0) for i, item in enumerate(as_list(what, value))]
-
-
-def utility_fields(utility: Utility) -> dict[str, Any]:
-    """The inverse of `parse_utility`, with defaults left out."""
-    if utility.kind not in KINDS:
-        raise InputError("a custom utility cannot be written to a file; sample it into a Table")
-    given = {
-        field.name: getattr(utility, field.name)
-        for field in _PARAMETERS[utility.kind]
-        if getattr(utility, field.name) != field.default
-    }
-    return {"utility": utility.kind, **given}
-
-
-def link_fields(link: Link) -> dict[str, Any]:
-    """The inverse of `parse_link`."""
-    capacity = {"capacity": link.capacity} if link.capacity < math.inf else {}
-    return {"from": link.parent, "to": link.child, "price": link.price, **capacity}
+    return Group(source, receivers, tree=tree or None, layers=parse_layers(fields, unit))
 
 
 def scenario_fields(scenario: Scenario) -> dict[str, Any]:
@@ -238,6 +218,7 @@ def scenario_fields(scenario: Scenario) -> dict[str, Any]:
     groups = {
         name: {
             "source": group.source,
+            **({"layers": list(group.layers)} if group.layers else {}),
             **({"tree": dict(group.tree)} if group.tree else {}),
             "receivers": {node: utility_fields(u) for node, u in group.receivers.items()},
         }
@@ -247,33 +228,25 @@ def scenario_fields(scenario: Scenario) -> dict[str, Any]:
         name: {key: value for key, value in dataclasses.asdict(host).items() if value}
         for name, host in scenario.hosts.items()
     }
-    links = [link_fields(link) for link in scenario.links]
-    return {"version": 1, "links": links, "groups": groups, **({"nodes": nodes} if nodes else {})}
+    fields = {
+        "version": 1,
+        "unit": scenario.unit,
+        "links": [link_fields(link) for link in scenario.links],
+        "events": [_event_fields(event) for event in scenario.events],
+        "groups": groups,
+        "nodes": nodes,
+    }
+    return {key: value for key, value in fields.items() if value}
 
 
-def toml_key(key: str) -> str:
-    return key if _BARE_KEY.fullmatch(key) else toml_value(key)
-
-
-def toml_value(value: object) -> str:
-    """A value on one line. TOML writers spread tables out, which buries a scenario's shape."""
-    if isinstance(value, dict):
-        pairs = ", ".join(f"{toml_key(key)} = {toml_value(item)}" for key, item in value.items())
-        return f"{{ {pairs} }}" if pairs else "{}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(toml_value, value))}]"
-    if type(value) is float:
-        return _float_text(value)
-    # JSON's strings, integers and booleans are TOML's too, but for a bare DEL.
-    return _to_json(value).replace("\x7f", "\\u007f")
-
-
-def _float_text(value: float) -> str:
-    """Exact, with a round rate in bit/s as 155e6 or 10e9, so that nobody has to count zeros."""
-    if 1e6 <= value < 1e15 and value % 1000 == 0:
-        exponent = Decimal(value).adjusted() // 3 * 3
-        return f"{value / 10**exponent:.12g}e{exponent}"
-    return repr(value)
+def _event_fields(event: Event) -> dict[str, Any]:
+    if isinstance(event, DemandEvent):
+        demand = utility_fields(event.demand) if event.demand else False
+        return {"at": event.at, "group": event.group, "node": event.node, "demand": demand}
+    capacity = "unlimited" if event.capacity == math.inf else event.capacity
+    changes = {"price": event.price, "capacity": capacity}
+    given = {key: value for key, value in changes.items() if value is not None}
+    return {"at": event.at, "from": event.parent, "to": event.child, **given}
 
 
 def to_toml(scenario: Scenario, *, comment: Iterable[str] = ()) -> str:
@@ -281,7 +254,10 @@ def to_toml(scenario: Scenario, *, comment: Iterable[str] = ()) -> str:
     fields = scenario_fields(scenario)
     header = [f"# {printable(line)}".rstrip() for line in comment]
     lines = [*header, ""] if header else []
-    lines += ["version = 1", "links = [", *(f"  {toml_value(k)}," for k in fields["links"]), "]"]
+    lines += [f"{key} = {toml_value(fields[key])}" for key in ("version", "unit") if key in fields]
+    for key in ("links", "events"):
+        if key in fields:
+            lines += [f"{key} = [", *(f"  {toml_value(item)}," for item in fields[key]), "]"]
 
     def table(title: str, entries: dict[str, Any]) -> None:
         lines.extend(["", f"[{title}]"])
@@ -289,7 +265,7 @@ def to_toml(scenario: Scenario, *, comment: Iterable[str] = ()) -> str:
 
     for name, group in fields["groups"].items():
         title = f"groups.{toml_key(name)}"
-        table(title, {"source": group["source"]})
+        table(title, {key: group[key] for key in ("source", "layers") if key in group})
         for part in ("tree", "receivers"):
             if part in group:
                 table(f"{title}.{part}", group[part])
@@ -301,7 +277,7 @@ def to_toml(scenario: Scenario, *, comment: Iterable[str] = ()) -> str:
 def to_text(scenario: Scenario, path: Path, *, comment: Iterable[str] = ()) -> str:
     """What belongs in a file of this name. JSON has no place for the comment."""
     if is_json(path):
-        return _to_json(scenario_fields(scenario)) + "\n"
+        return to_json(scenario_fields(scenario)) + "\n"
     return to_toml(scenario, comment=comment)
 
 

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 from mcnode.model.errors import InputError
@@ -52,6 +52,9 @@ class Role:
     parent: str | None
     children: tuple[str, ...] = ()
     utility: Utility | None = None
+    layers: tuple[float, ...] = ()
+    left: bool = False
+    """It is one of the group's receivers, but wants nothing for now, and so has no utility."""
 
     @property
     def neighbours(self) -> tuple[str, ...]:
@@ -70,6 +73,7 @@ class NodeConfig:
     method: Method = Method.SWEEP
     tolerance: float = DEFAULT_TOLERANCE
     timers: Timers = Timers()
+    unit: str | None = None
 
     @property
     def neighbours(self) -> list[str]:
@@ -78,6 +82,11 @@ class NodeConfig:
     @property
     def is_source(self) -> bool:
         return any(role.parent is None for role in self.roles.values())
+
+    def with_demands(self, demands: Mapping[str, Utility | None]) -> "NodeConfig":
+        """With the own receiver's utility replaced in some groups. None leaves the group."""
+        changed = {g: replace(self.roles[g], utility=u, left=u is None) for g, u in demands.items()}
+        return replace(self, roles={**self.roles, **changed})
 
 
 def roles_by_node(scenario: Scenario) -> dict[str, dict[str, Role]]:
@@ -90,7 +99,8 @@ def roles_by_node(scenario: Scenario) -> dict[str, dict[str, Role]]:
             children[parent].append(child)
         for node in (group.source, *tree):
             below = tuple(children.get(node, ()))
-            roles[node][name] = Role(tree.get(node), below, group.receivers.get(node))
+            utility = group.receivers.get(node)
+            roles[node][name] = Role(tree.get(node), below, utility, tuple(group.layers))
     return dict(roles)
 
 
@@ -115,6 +125,6 @@ def node_configs(
             for other in role.neighbours
         }
         configs[node] = NodeConfig(
-            node, roles, prices, keys, keys_of(node), method, tolerance, timers
+            node, roles, prices, keys, keys_of(node), method, tolerance, timers, scenario.unit
         )
     return configs

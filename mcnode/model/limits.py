@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Iterable
-from numbers import Real
+from numbers import Integral, Real
 from typing import TypeVar
+
+import numpy as np
 
 from mcnode.model.errors import InputError, quoted
 
@@ -16,6 +18,7 @@ MAX_NODES = 4_000_000
 MAX_TOPOLOGY_NODES = 250_000
 MAX_TOPOLOGY_LINKS = 1_000_000
 MAX_COLUMNS = 1000
+MAX_LAYERS = 32
 MAX_NAME = 1000
 MAX_NUMBER = 1e100  # Sums and products of a few such numbers still fit a float64.
 
@@ -63,6 +66,8 @@ def check_number(what: str, value: object, *, zero: bool = False, unlimited: boo
     wanted = "a number that is 0 or more" if zero else "a number above 0"
     if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
         raise InputError(f"{what} is {'None' if value is None else quoted(value)}; give {wanted}")
+    if isinstance(value, np.floating):
+        value = float(value)  # A narrower type would overflow in the comparisons.
     if value != value:
         raise InputError(f"{what} is NaN (not a number); give {wanted}")
     if value < 0:
@@ -72,6 +77,12 @@ def check_number(what: str, value: object, *, zero: bool = False, unlimited: boo
     if not value <= MAX_NUMBER and not (unlimited and value == math.inf):
         raise InputError(f"{what} is too large; give a finite number, at most {MAX_NUMBER:g}")
     return float(value) + 0.0  # Adding zero turns -0.0 into 0.0.
+
+
+def check_port(what: str, port: object) -> int:
+    if isinstance(port, bool) or not isinstance(port, Integral) or not 0 < int(port) < 65536:
+        raise InputError(f"{what} is {quoted(port)}; give a whole number from 1 to 65535")
+    return int(port)
 
 
 def check_tolerance(tolerance: object) -> float:

@@ -2,22 +2,29 @@
 
 import json
 import math
+import statistics
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from mcnode.model.scenario import Ends, Link, Scenario
+from mcnode.model.layers import layer_values
+from mcnode.model.scenario import Ends, Group, Link
 
 
 @dataclass(frozen=True, slots=True)
 class ReceiverResult:
-    """`rate` and `price` are None until the receiver has been charged a price."""
+    """`rate` and `price` are None until the receiver has been charged a price.
+
+    In a layered group it takes so many `layers`, and makes one of `payments` for each.
+    """
 
     rate: float | None
     price: float | None
     interval: tuple[float, float]
     splitting_root: str | None
+    layers: int | None = None
+    payments: Sequence[float] | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +41,7 @@ class TreeLink:
     rate: float | None
     interval: tuple[float, float]
     splitting_root: str
+    layers: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,10 +52,16 @@ class GroupResult:
     receivers: Mapping[str, ReceiverResult]
     missing: Sequence[str]
     tree: Mapping[str, TreeLink]
+    left: Sequence[str] = field(default_factory=list)
+    layers: Sequence[float] = ()
 
     def shares(self) -> dict[Ends, dict[str, float]]:
         """Who pays what, per unit of rate, on each link: the paper's Property 5."""
         shares: dict[Ends, dict[str, float]] = {(k.parent, n): {} for n, k in self.tree.items()}
+        if self.layers:
+            for layer in range(len(self.layers)):
+                self._share_layer(layer, shares)
+            return shares
         for name, receiver in self.receivers.items():
             # Walk up, leaving at each link its proportion of what is still unspent.
             node, unspent = name, receiver.price or 0.0
@@ -60,6 +74,21 @@ class GroupResult:
                     shares[link.parent, node][name] = unspent * (link.price / charged)
                 node, unspent = link.parent, unspent * ((link.share or 0.0) / charged)
         return shares
+
+    def _share_layer(self, layer: int, shares: dict[Ends, dict[str, float]]) -> None:
+        """Each link takes its cost from all that is still unspent below it, in proportion."""
+        unspent: dict[str, dict[str, float]] = defaultdict(dict)
+        for name, receiver in self.receivers.items():
+            if receiver.payments and layer < len(receiver.payments):
+                unspent[name][name] = receiver.payments[layer]
+        for node, link in reversed(list(self.tree.items())):
+            payers, paid = unspent.pop(node, {}), shares[link.parent, node]
+            if link.rate and (total := sum(payers.values())):
+                part = min(link.price * self.layers[layer] / total, 1.0)
+                for name, amount in payers.items():
+                    unspent[link.parent][name] = amount * (1 - part)
+                    if amount * part:
+                        paid[name] = paid.get(name, 0.0) + amount * part / link.rate
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,6 +121,22 @@ class Round:
     waste: float
 
 
+@dataclass(frozen=True, slots=True)
+class RateChange:
+    """One line of a timeline: what is in force at a receiver from `time` on."""
+
+    time: float
+    group: str
+    node: str
+    rate: float
+    price: float
+    layers: int | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = asdict(self) | {"rate": finite(self.rate)}
+        return {key: value for key, value in fields.items() if key != "layers" or value is not None}
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Result:
     """`auction` has an entry for each round of a market, and is empty at fixed prices.
@@ -107,6 +152,20 @@ class Result:
     stats: Stats
     auction: Sequence[Round] = ()
     until: str = "rates"
+    unit: str | None = None
+    welfare_bound: float | None = None
+    unfilled: Sequence[Ends] = ()
+    """The links of a market whose clearing price is too small for a float64."""
+    timeline: Sequence[RateChange] = field(default=(), repr=False)
+    lags: Sequence[float | None] = field(default=(), repr=False)
+    """For each of the scenario's events. None where it changed nothing, or never took effect."""
+
+    @property
+    def lag(self) -> dict[str, float] | None:
+        """The `median` and the `longest` of `lags`, and how many `changes` those are of."""
+        if not (known := [lag for lag in self.lags if lag is not None]):
+            return None
+        return {"changes": len(known), "median": statistics.median(known), "longest": max(known)}
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON result as plain data, with None for whatever is infinite or unknown."""
@@ -122,6 +181,14 @@ class Result:
             for link in self.links
         ]
         rounds = [{"overload": finite(r.overload), "waste": finite(r.waste)} for r in self.auction]
+        extras = {
+            "auction": rounds or None,
+            "until": self.until if self.until != "rates" else None,
+            "unit": self.unit,
+            "welfare_bound": finite(self.welfare_bound),
+            "unfilled": [{"from": parent, "to": child} for parent, child in self.unfilled] or None,
+            "lag": self.lag,
+        }
         return {
             "converged": self.converged,
             "method": self.method,
@@ -129,8 +196,7 @@ class Result:
             "groups": {name: group_fields(group) for name, group in self.groups.items()},
             "links": links,
             "stats": asdict(self.stats),
-            **({"auction": rounds} if rounds else {}),
-            **({"until": self.until} if self.until != "rates" else {}),
+            **{key: value for key, value in extras.items() if value is not None},
         }
 
     def to_json(self) -> str:
@@ -159,7 +225,7 @@ def unbounded(groups: Mapping[str, GroupResult]) -> list[str]:
 
 
 def group_fields(group: GroupResult) -> dict[str, Any]:
-    receivers = {
+    receivers: dict[str, dict[str, Any]] = {
         name: {
             "rate": finite(receiver.rate),
             "price": finite(receiver.price),
@@ -168,7 +234,10 @@ def group_fields(group: GroupResult) -> dict[str, Any]:
         }
         for name, receiver in group.receivers.items()
     }
-    return {"receivers": receivers, "missing": list(group.missing)}
+    for name, receiver in group.receivers.items() if group.layers else ():
+        payments = None if receiver.payments is None else list(receiver.payments)
+        receivers[name] |= {"layers": receiver.layers, "payments": payments}
+    return {"receivers": receivers, "missing": list(group.missing), "left": list(group.left)}
 
 
 def link_results(
@@ -208,13 +277,16 @@ def excess_sign(low: float, high: float, capacity: float, tolerance: float) -> i
     return 0 if high - low <= 2 * tolerance * capacity else None
 
 
-def welfare(scenario: Scenario, groups: Mapping[str, GroupResult]) -> float | None:
+def welfare(audience: Mapping[str, Group], groups: Mapping[str, GroupResult]) -> float | None:
     """The sum of the reached receivers' utilities, or None while one of them has no rate."""
     total = 0.0
     for name, group in groups.items():
-        utilities = scenario.groups[name].receivers
+        utilities, layers = audience[name].receivers, audience[name].layers
         for node, receiver in group.receivers.items():
-            if receiver.rate is None:
+            if receiver.rate is None or node not in utilities:
                 return None
-            total += utilities[node].value(receiver.rate)
+            if layers:
+                total += layer_values(utilities[node], layers)[receiver.layers or 0]
+            else:
+                total += utilities[node].value(receiver.rate)
     return finite(total)

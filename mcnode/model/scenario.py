@@ -7,7 +7,17 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import TypeAlias
 
 from mcnode.model.errors import InputError, at, quoted, suggestion
-from mcnode.model.limits import MAX_NODES, check_items, check_kind, check_name, check_number
+from mcnode.model.events import DemandEvent, Event, LinkEvent
+from mcnode.model.layers import Layers, check_layers, check_utility
+from mcnode.model.limits import (
+    MAX_NODES,
+    check_items,
+    check_kind,
+    check_name,
+    check_number,
+    check_port,
+)
+from mcnode.model.units import check_unit
 from mcnode.model.utility import Utility
 
 Ends: TypeAlias = tuple[str, str]
@@ -41,12 +51,19 @@ class Link:
 
 @dataclass(frozen=True, slots=True)
 class Group:
-    """A source and its receivers. Without `tree` (child to parent), routes are breadth-first."""
+    """A source and its receivers. Without `tree` (child to parent), routes are breadth-first.
+
+    With `layers`, each one's own rate, a receiver takes a whole number of them from the first on.
+    """
 
     source: str
     receivers: Mapping[str, Utility]
     _: KW_ONLY
     tree: Mapping[str, str] | None = None
+    layers: Sequence[float] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "layers", () if self.layers is None else check_layers(self.layers))
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,6 +73,11 @@ class Host:
     address: str
     _: KW_ONLY
     listen: str | None = None
+    relay_port: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.relay_port is not None:
+            object.__setattr__(self, "relay_port", check_port("relay_port", self.relay_port))
 
 
 @dataclass(frozen=True)
@@ -66,6 +88,9 @@ class Scenario:
     groups: Mapping[str, Group]
     _: KW_ONLY
     hosts: Mapping[str, Host] = field(default_factory=dict)
+    events: Sequence[Event] = ()
+    """In order of time. Those at the same time keep the order in which they were given."""
+    unit: str | None = None
     trees: Mapping[str, Tree] = field(init=False, repr=False, compare=False)
     positions: Mapping[Ends, int] = field(init=False, repr=False, compare=False)
     """Where each link is in `links`."""
@@ -93,6 +118,9 @@ class Scenario:
                     self._check_tree(group.source, group.tree)
                 trees[name] = _route(group, routes)
         object.__setattr__(self, "trees", trees)
+        object.__setattr__(self, "events", self._checked_events())
+        if self.unit is not None:
+            object.__setattr__(self, "unit", check_unit(self.unit))
 
     def link(self, parent: str, child: str) -> Link:
         return self.links[self.positions[parent, child]]
@@ -104,6 +132,37 @@ class Scenario:
     def tree_nodes(self) -> set[str]:
         """The nodes that run a daemon."""
         return {node for ends in self.tree_links() for node in ends}
+
+    def _checked_events(self) -> tuple[Event, ...]:
+        check_kind("events", self.events, Iterable, "a list of them")
+        events = list(self.events)
+        for number, event in enumerate(events, 1):
+            with at(f"event {number}"):
+                if isinstance(event, DemandEvent):
+                    self._check_demand(event)
+                    continue
+                check_kind("it", event, LinkEvent, "a mcnode.DemandEvent or a mcnode.LinkEvent")
+                if (event.parent, event.child) not in self.positions:
+                    raise InputError(
+                        f"there is no link from {quoted(event.parent)} to {quoted(event.child)}; "
+                        "name one that is in links, which are directed"
+                    )
+        return tuple(sorted(events, key=lambda event: event.at))
+
+    def _check_demand(self, event: DemandEvent) -> None:
+        if (group := self.groups.get(event.group)) is None:
+            raise InputError(
+                f"there is no group {quoted(event.group)}{suggestion(event.group, self.groups)}; "
+                "name one that is in groups"
+            )
+        if event.node not in group.receivers:
+            raise InputError(
+                f"{quoted(event.node)} is not a receiver of group {quoted(event.group)}"
+                f"{suggestion(event.node, group.receivers)}; add it there, and if it starts "
+                "absent, let it leave at 0"
+            )
+        if event.demand:
+            check_utility(event.demand, group.layers)
 
     def _check_tree(self, source: str, tree: Mapping[str, str]) -> None:
         if source in tree:
@@ -137,6 +196,8 @@ def check_scenario(scenario: object) -> None:
 def check_bounded(scenario: Scenario, *, market: bool = False) -> None:
     """Refuse a receiver that nothing holds back: no price, or in a market no capacity."""
     for name, group in scenario.groups.items():
+        if group.layers:
+            continue
         free = {group.source}
         for child, parent in scenario.trees[name].items():
             if parent not in free:
@@ -188,6 +249,9 @@ def _check_members(group: Group, nodes: set[str]) -> None:
         _check_node("receiver", name, nodes)
         if not isinstance(utility, Utility):
             raise InputError(f"receiver {quoted(name)} needs a utility, such as mcnode.Log()")
+        if group.layers or isinstance(utility, Layers):
+            with at(f"receiver {quoted(name)}"):
+                check_utility(utility, group.layers)
 
 
 def _children(links: Iterable[Ends]) -> dict[str, list[str]]:

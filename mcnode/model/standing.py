@@ -96,10 +96,14 @@ class Roster(NamedTuple):
 
     source: str
     receivers: Collection[str]
+    layers: tuple[float, ...] = ()
 
 
 def rosters(scenario: Scenario) -> dict[str, Roster]:
-    return {name: Roster(g.source, tuple(g.receivers)) for name, g in scenario.groups.items()}
+    return {
+        name: Roster(g.source, tuple(g.receivers), tuple(g.layers))
+        for name, g in scenario.groups.items()
+    }
 
 
 def by_group(standings: Mapping[str, Mapping[str, Standing]]) -> Standings:

@@ -310,9 +310,6 @@ class Custom(Utility):
         return Stack(curves, partial(_each_demand, utilities))
 
 
-KINDS: dict[str, type[Utility]] = {kind.kind: kind for kind in (Log, Log1p, Alpha, Exp, Table)}
-
-
 def stack(utilities: Sequence[Utility]) -> list[tuple[list[int], Stack]]:
     """A stack for each class, with the positions of its utilities."""
     positions: dict[type[Utility], list[int]] = defaultdict(list)

@@ -1,5 +1,6 @@
 """What a node tells its driver."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, TypeAlias
@@ -32,6 +33,16 @@ class Allocation:
     rate: float
     price: float
     stale: bool
+    layers: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Forwarding:
+    """How many layers of a layered group the node's own receiver takes, and each child."""
+
+    group: str
+    own: int
+    children: Mapping[str, int]
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,4 +68,6 @@ class Dropped:
     count: int
 
 
-Event: TypeAlias = NeighbourChanged | Allocation | SplitFinished | PricesChanged | Dropped
+Event: TypeAlias = (
+    NeighbourChanged | Allocation | Forwarding | SplitFinished | PricesChanged | Dropped
+)

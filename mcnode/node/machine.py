@@ -13,7 +13,7 @@ from mcnode.model.standing import Standing
 from mcnode.node import commands
 from mcnode.node.context import Address, Context, Counters, Neighbour, Outgoing
 from mcnode.node.control import ControlServer, Message
-from mcnode.node.events import Allocation, Dropped, Event, PricesChanged, State
+from mcnode.node.events import Allocation, Dropped, Event, Forwarding, PricesChanged, State
 from mcnode.node.member import Member
 from mcnode.node.prices import Overrides, Prices, Store
 from mcnode.wire import codec
@@ -87,6 +87,9 @@ class Node:
 
     def allocations(self) -> list[Allocation]:
         return [member.allocation for member in self._members.values() if member.allocation]
+
+    def forwardings(self) -> list[Forwarding]:
+        return [member.forwarding for member in self._members.values() if member.forwarding]
 
     def status(self) -> Message:
         neighbours = {neighbour.name: neighbour for neighbour in self._neighbours.values()}

@@ -13,7 +13,7 @@ from mcnode.model.standing import ChildStanding, Standing
 from mcnode.node.adjacency import Adjacency
 from mcnode.node.context import Context, Neighbour
 from mcnode.node.downlink import Downlink
-from mcnode.node.events import Allocation, SplitFinished, State
+from mcnode.node.events import Allocation, Forwarding, SplitFinished, State
 from mcnode.node.prices import Prices
 from mcnode.node.timing import Timed
 from mcnode.node.uplink import Uplink
@@ -33,6 +33,7 @@ class Member(Timed):
         self.uplink: Uplink | None = None
         self.downlinks: dict[str, Downlink] = {}
         self.allocation: Allocation | None = None
+        self.forwarding: Forwarding | None = None
         self.stale = False
         self.confirmed = False
         """The source will not take back the Reset that this node has finished with."""

@@ -24,6 +24,7 @@ class Override(NamedTuple):
 
 
 Overrides: TypeAlias = Mapping[str, Override]
+Saved: TypeAlias = Overrides
 Store: TypeAlias = Callable[[Overrides], None]
 """Makes overrides durable before they count, or raises McnodeError."""
 

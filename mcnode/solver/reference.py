@@ -1,13 +1,15 @@
 """The central solution of a scenario, which overlays are measured against."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
 from mcnode.market.auctioneer import OnRound
 from mcnode.model.limits import MIN_TOLERANCE, check_tolerance
-from mcnode.model.result import Result, Stats, all_finite, link_results, welfare
+from mcnode.model.result import GroupResult, Result, Stats, all_finite, link_results, welfare
 from mcnode.model.scenario import Scenario, check_bounded
+from mcnode.model.state import last_state
 from mcnode.solver.forest import Forest
 from mcnode.solver.market import clear
 from mcnode.solver.results import group_results
@@ -20,7 +22,24 @@ def solve(
     market: bool = False,
     on_round: OnRound | None = None,
 ) -> Result:
+    """The result for the state that the scenario's events end in."""
     check_tolerance(tolerance)
+    state = last_state(scenario)
+    if present := state.scenario():
+        result = _solve(present, tolerance, market, on_round)
+    else:
+        links = link_results(state.links, {}, tolerance, market=market)
+        result = Result(
+            converged=True, method="central", welfare=0.0, groups={}, links=links, stats=Stats()
+        )
+    groups = {}
+    for name, group in scenario.groups.items():
+        found = result.groups.get(name) or GroupResult(group.source, {}, [], {})
+        groups[name] = replace(found, left=state.left(name), layers=group.layers)
+    return replace(result, groups=groups, unit=scenario.unit)
+
+
+def _solve(scenario: Scenario, tolerance: float, market: bool, on_round: OnRound | None) -> Result:
     check_bounded(scenario, market=market)
     began = time.perf_counter()
     forest = Forest(scenario)
@@ -35,7 +54,7 @@ def solve(
     return Result(
         converged=cleared and all_finite(groups),
         method="central",
-        welfare=welfare(scenario, groups),
+        welfare=welfare(scenario.groups, groups),
         groups=groups,
         links=link_results(scenario.links, groups, tolerance, market=market),
         stats=Stats(tree_links=tree_links, rounds=len(rounds) or 1, seconds=seconds),

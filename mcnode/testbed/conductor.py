@@ -132,7 +132,7 @@ class _Run:
         if not result.auction:
             return self._result(standings, reached=False)
         stats = replace(self._stats(result.groups), rounds=len(result.auction))
-        return replace(result, welfare=welfare(scenario, result.groups), stats=stats)
+        return replace(result, welfare=welfare(scenario.groups, result.groups), stats=stats)
 
     def _stop_watch(self) -> Standings:
         """Note the time and the traffic so far, and then gather the nodes' reports."""
@@ -188,7 +188,7 @@ class _Run:
         return Result(
             converged=reached and (plan.until == "signs" or all_finite(groups)),
             method=plan.method,
-            welfare=welfare(scenario, groups),
+            welfare=welfare(scenario.groups, groups),
             groups=groups,
             links=link_results(scenario.links, groups, plan.tolerance, market=plan.market),
             stats=self._stats(groups),

@@ -1,0 +1,102 @@
+"""The parts that several kinds of file have, each read and written: links, utilities, layers.
+
+Where a reader takes a `unit`, rates that are written with another are converted to it.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+from mcnode.files.document import as_choice, as_fields, as_list, as_number, as_text
+from mcnode.model.errors import InputError, quoted
+from mcnode.model.layers import KINDS, check_layers
+from mcnode.model.limits import check_port
+from mcnode.model.scenario import Link
+from mcnode.model.units import check_unit
+from mcnode.model.utility import Utility
+
+_PARAMETERS = {name: dataclasses.fields(kind) for name, kind in KINDS.items()}
+_UTILITY_KEYS = list(dict.fromkeys(f.name for fields in _PARAMETERS.values() for f in fields))
+
+
+def parse_unit(fields: dict[str, Any]) -> str | None:
+    return check_unit(fields["unit"]) if "unit" in fields else None
+
+
+def parse_relay_port(fields: dict[str, Any]) -> int | None:
+    if "relay_port" not in fields:
+        return None
+    port = as_number("relay_port", fields["relay_port"])
+    return check_port("relay_port", int(port) if port.is_integer() else port)
+
+
+def parse_layers(fields: dict[str, Any], unit: str | None) -> tuple[float, ...]:
+    """Those of a group's table, or none."""
+    if "layers" not in fields:
+        return ()
+    if not (sizes := as_list("layers", fields["layers"])):
+        raise InputError("layers is empty; give each layer's own rate, or leave the key out")
+    return check_layers(
+        as_number(f"layer {n} of layers", size, rate=True, unit=unit)
+        for n, size in enumerate(sizes, 1)
+    )
+
+
+def parse_link(number: int, value: object, unit: str | None = None) -> Link:
+    try:
+        link = as_fields("a link", value, required=("from", "to"), optional=("price", "capacity"))
+        return Link(
+            as_text("from", link["from"]),
+            as_text("to", link["to"]),
+            price=as_number("price", link.get("price", 0.0)),
+            capacity=as_number("capacity", link.get("capacity", math.inf), rate=True, unit=unit),
+        )
+    except InputError as error:
+        ends = [value.get(end) for end in ("from", "to")] if isinstance(value, dict) else []
+        names = [quoted(end) for end in ends if isinstance(end, str | int)]
+        where = f" ({names[0]} to {names[1]})" if len(names) == 2 else ""
+        raise InputError(f"link {number}{where}: {error}") from None
+
+
+def parse_utility(value: object, unit: str | None = None) -> Utility:
+    fields = as_fields("a receiver", value, required=("utility",), optional=_UTILITY_KEYS)
+    kind = as_choice("utility", fields.pop("utility"), KINDS)
+    needed = [f.name for f in _PARAMETERS[kind] if f.default is dataclasses.MISSING]
+    allowed = [f.name for f in _PARAMETERS[kind] if f.name not in needed]
+    arguments: dict[str, Any] = as_fields(
+        f"utility {kind}", fields, required=needed, optional=allowed
+    )
+    for key, item in arguments.items():
+        if key == "points":
+            arguments[key] = [_parse_point(n, p, unit) for n, p in enumerate(as_list(key, item), 1)]
+        elif key == "values":
+            values = enumerate(as_list(key, item), 1)
+            arguments[key] = [as_number(f"value {n} of values", each) for n, each in values]
+        else:
+            arguments[key] = as_number(key, item, rate=key in ("max_rate", "scale"), unit=unit)
+    return KINDS[kind](**arguments)
+
+
+def _parse_point(number: int, value: object, unit: str | None) -> list[float]:
+    what = f"point {number} of points"
+    return [
+        as_number(what, item, rate=i == 0, unit=unit) for i, item in enumerate(as_list(what, value))
+    ]
+
+
+def utility_fields(utility: Utility) -> dict[str, Any]:
+    """The inverse of `parse_utility`, with defaults left out."""
+    if utility.kind not in KINDS:
+        raise InputError("a custom utility cannot be written to a file; sample it into a Table")
+    given = {
+        field.name: getattr(utility, field.name)
+        for field in _PARAMETERS[utility.kind]
+        if getattr(utility, field.name) != field.default
+    }
+    return {"utility": utility.kind, **given}
+
+
+def link_fields(link: Link) -> dict[str, Any]:
+    """The inverse of `parse_link`."""
+    capacity = {"capacity": link.capacity} if link.capacity < math.inf else {}
+    return {"from": link.parent, "to": link.child, "price": link.price, **capacity}

@@ -1,0 +1,54 @@
+"""What can change while a scenario runs. `at` is in seconds after the first Reset."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import TypeAlias, cast
+
+from mcnode.model.errors import InputError
+from mcnode.model.limits import check_kind, check_name, check_number
+from mcnode.model.utility import Utility
+
+
+@dataclass(frozen=True, slots=True)
+class DemandEvent:
+    """A receiver takes a new utility, or with None it leaves."""
+
+    at: float
+    group: str
+    node: str
+    demand: Utility | None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "at", check_number("at", self.at, zero=True))
+        check_name("group", self.group)
+        check_name("node", self.node)
+        if cast(object, self.demand) is False:  # As in a file.
+            object.__setattr__(self, "demand", None)
+        if self.demand is not None:
+            check_kind("demand", self.demand, Utility, "one such as mcnode.Log(), or None to leave")
+
+
+@dataclass(frozen=True, slots=True)
+class LinkEvent:
+    """A link takes a new price, a new capacity, or both."""
+
+    at: float
+    parent: str
+    child: str
+    _: KW_ONLY
+    price: float | None = None
+    capacity: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "at", check_number("at", self.at, zero=True))
+        check_name("from", self.parent)
+        check_name("to", self.child)
+        if self.price is None and self.capacity is None:
+            raise InputError("it changes nothing; give a price or a capacity")
+        if self.price is not None:
+            object.__setattr__(self, "price", check_number("price", self.price, zero=True))
+        if self.capacity is not None:
+            capacity = check_number("capacity", self.capacity, unlimited=True)
+            object.__setattr__(self, "capacity", capacity)
+
+
+Event: TypeAlias = DemandEvent | LinkEvent
