@@ -35,7 +35,7 @@ ARGUMENTS = {
 }
 FIELDS = {
     "Result": "converged method welfare groups links stats auction until unit "
-    "welfare_bound unfilled timeline lags",
+    "welfare_bound comparison unfilled timeline lags",
     "GroupResult": "source receivers missing tree left layers",
     "ReceiverResult": "rate price interval splitting_root layers payments",
     "RateChange": "time group node rate price layers",

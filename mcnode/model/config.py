@@ -74,6 +74,8 @@ class NodeConfig:
     tolerance: float = DEFAULT_TOLERANCE
     timers: Timers = Timers()
     unit: str | None = None
+    stamp: str | None = None
+    """Tells which run of `deploy` this came from."""
 
     @property
     def neighbours(self) -> list[str]:

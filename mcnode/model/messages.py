@@ -48,6 +48,13 @@ class Purchase(NamedTuple):
     price: float
 
 
+class Quota(NamedTuple):
+    """A market's terms for one layered group on one link: its price, and the most layers."""
+
+    price: float
+    layers: int
+
+
 class Answer(NamedTuple):
     """Bounds on a subtree's demand at the price of the question."""
 

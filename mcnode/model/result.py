@@ -154,6 +154,8 @@ class Result:
     until: str = "rates"
     unit: str | None = None
     welfare_bound: float | None = None
+    comparison: Mapping[str, float | None] | None = None
+    """The welfare of other ways to use the same capacities."""
     unfilled: Sequence[Ends] = ()
     """The links of a market whose clearing price is too small for a float64."""
     timeline: Sequence[RateChange] = field(default=(), repr=False)
@@ -187,6 +189,7 @@ class Result:
             "unit": self.unit,
             "welfare_bound": finite(self.welfare_bound),
             "unfilled": [{"from": parent, "to": child} for parent, child in self.unfilled] or None,
+            "comparison": self.comparison and dict(self.comparison),
             "lag": self.lag,
         }
         return {
