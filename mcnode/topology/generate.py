@@ -1,13 +1,14 @@
 """Seeded trees of any size. A shape is a rule for dividing receivers among a junction's links."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 
 from mcnode.files.document import as_choice
 from mcnode.model.errors import InputError
 from mcnode.model.limits import MAX_NODES
 from mcnode.model.scenario import Group, Host, Link, Scenario
+from mcnode.topology.audience import add_audience, add_layers
 from mcnode.topology.demand import UTILITIES
 from mcnode.topology.dice import Dice, rounded
 
@@ -51,6 +52,11 @@ def generate(
     utilities: str = "smooth",
     capacities: bool = False,
     base_port: int | None = None,
+    unit: str | None = None,
+    layers: Iterable[float | str] = (),
+    changes: float = 0.0,
+    duration: float | None = None,
+    absent: float = 0.0,
 ) -> Scenario:
     """One group, `g`. Its source `n0` has one link, and its receivers are the leaves."""
     divide = SHAPES[as_choice("shape", shape, SHAPES)]
@@ -74,7 +80,9 @@ def generate(
         if not branches:
             members[node] = new_utility(tastes)
     hosts = {} if base_port is None else _loopback(len(links) + 1, base_port)
-    return Scenario(links, {"g": Group("n0", members)}, hosts=hosts)
+    scenario = Scenario(links, {"g": Group("n0", members)}, hosts=hosts, unit=unit)
+    scenario = add_layers(scenario, layers, seed=seed)
+    return add_audience(scenario, changes=changes, duration=duration, absent=absent, seed=seed)
 
 
 def _price(dice: Dice, joining: int, fraction: float) -> float:

@@ -1,3 +1,5 @@
+import shlex
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -5,9 +7,42 @@ import click
 
 from mcnode.cli.output import note
 from mcnode.files.scenario_file import to_toml
+from mcnode.topology.audience import DEFAULT_DURATION
 from mcnode.topology.demand import UTILITIES
 from mcnode.topology.destination import check_destination, write_scenario
 from mcnode.topology.generate import SHAPES, generate
+
+_AUDIENCE = (
+    click.option(
+        "--layers",
+        metavar="RATES",
+        help="Give the groups layers of these rates, such as 0.5,1.5,4, with seeded values.",
+    ),
+    click.option(
+        "--changes",
+        type=float,
+        metavar="N",
+        help="Add events: N joins, leaves and new utilities a second, on average.",
+    ),
+    click.option(
+        "--duration",
+        type=float,
+        metavar="SECONDS",
+        help=f"How long the changes last: {DEFAULT_DURATION:g} by default.",
+    ),
+    click.option(
+        "--absent",
+        type=float,
+        metavar="FRACTION",
+        help="This fraction of the receivers starts absent.",
+    ),
+)
+
+
+def audience_options(function: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(_AUDIENCE):
+        function = option(function)
+    return function
 
 
 @click.command("generate", context_settings={"show_default": True})
@@ -39,6 +74,8 @@ from mcnode.topology.generate import SHAPES, generate
     metavar="PORT",
     help="Give the nodes loopback addresses with consecutive ports, as mcnode deploy needs.",
 )
+@click.option("--unit", metavar="UNIT", help="Record that the rates are in this, such as Mbit/s.")
+@audience_options
 @click.option(
     "--out",
     type=click.Path(path_type=Path, readable=False),
@@ -52,11 +89,12 @@ def command(out: Path | None, **options: Any) -> None:
     """
     if out:
         check_destination(out)
+    options = {name: value for name, value in options.items() if value is not None}
     scenario = generate(**options)
     flags = (
-        f"--{name.replace('_', '-')}" + ("" if value is True else f" {value}")
+        f"--{name.replace('_', '-')}" + ("" if value is True else f" {shlex.quote(str(value))}")
         for name, value in sorted(options.items())
-        if value is not None and value is not False
+        if value is not False
     )
     comment = [f"Made by: mcnode generate {' '.join(flags)}"]
     if out:

@@ -4,9 +4,11 @@ from typing import Any
 
 import click
 
+from mcnode.cli.commands.generate import audience_options
 from mcnode.cli.output import note
 from mcnode.files.scenario_file import to_toml
 from mcnode.model.errors import counted, printable
+from mcnode.topology.audience import add_audience, add_layers
 from mcnode.topology.destination import check_destination, write_scenario
 from mcnode.topology.importer import import_scenario
 from mcnode.topology.members import DEFAULT_GROUPS, DEFAULT_RECEIVERS, Wishes
@@ -59,6 +61,7 @@ _MOST_GROUPS = 10_000
 @click.option(
     "--seed", type=int, default=0, show_default=True, metavar="N", help="Seeds the draws."
 )
+@audience_options
 def command(topology: str, out: Path | None, capacity: str | None, **wishes: Any) -> None:
     """Make a scenario from a real network.
 
@@ -67,7 +70,11 @@ def command(topology: str, out: Path | None, capacity: str | None, **wishes: Any
     """
     if out:
         check_destination(out, Path(topology))
+    layers = wishes.pop("layers") or ()
+    audience = {k: v for k in ("changes", "duration", "absent") if (v := wishes.pop(k)) is not None}
     scenario, notes = import_scenario(topology, Wishes(**wishes), capacity=capacity)
+    scenario = add_layers(scenario, layers, seed=wishes["seed"])
+    scenario = add_audience(scenario, seed=wishes["seed"], **audience)
     nodes = {node for link in scenario.links for node in link.ends}
     summary = (
         f"{counted(len(nodes), 'node')}, {counted(len(scenario.links), 'directed link')}, "
