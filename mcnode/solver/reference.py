@@ -1,16 +1,19 @@
 """The central solution of a scenario, which overlays are measured against."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mcnode.market.auctioneer import OnRound
 from mcnode.model.limits import MIN_TOLERANCE, check_tolerance
-from mcnode.model.result import GroupResult, Result, Stats, all_finite, link_results, welfare
-from mcnode.model.scenario import Scenario, check_bounded
+from mcnode.model.messages import Quota
+from mcnode.model.result import GroupResult, Result, Round, Stats, all_finite, link_results, welfare
+from mcnode.model.scenario import Ends, Scenario, check_bounded
 from mcnode.model.state import last_state
 from mcnode.solver.forest import Forest
+from mcnode.solver.layered import LayeredTree
 from mcnode.solver.market import clear
 from mcnode.solver.results import group_results
 
@@ -42,14 +45,20 @@ def solve(
 def _solve(scenario: Scenario, tolerance: float, market: bool, on_round: OnRound | None) -> Result:
     check_bounded(scenario, market=market)
     began = time.perf_counter()
-    forest = Forest(scenario)
-    if market:
-        (cleared, _, solution, rounds), prices = clear(scenario, forest, tolerance, on_round)
-    else:
-        prices = np.array([link.price for link in scenario.links])
-        cleared, solution, rounds = True, forest.solve(prices, tolerance / 2), []
-    seconds = time.perf_counter() - began
-    groups = group_results(scenario, forest, prices, solution, tolerance)
+    trees = {n: LayeredTree(g, scenario.trees[n]) for n, g in scenario.groups.items() if g.layers}
+    groups = {name: tree.result(_at_fixed_prices(scenario, tree)) for name, tree in trees.items()}
+    cleared, seconds = True, time.perf_counter() - began
+    rounds: Sequence[Round] = []
+    if rest := {name: group for name, group in scenario.groups.items() if not group.layers}:
+        smooth = replace(scenario, groups=rest) if trees else scenario
+        forest = Forest(smooth)
+        if market:
+            (cleared, _, solution, rounds), prices = clear(smooth, forest, tolerance, on_round)
+        else:
+            prices = np.array([link.price for link in scenario.links])
+            solution = forest.solve(prices, tolerance / 2)
+        seconds = time.perf_counter() - began
+        groups |= group_results(smooth, forest, prices, solution, tolerance)
     tree_links = sum(map(len, scenario.trees.values()))
     return Result(
         converged=cleared and all_finite(groups),
@@ -60,6 +69,11 @@ def _solve(scenario: Scenario, tolerance: float, market: bool, on_round: OnRound
         stats=Stats(tree_links=tree_links, rounds=len(rounds) or 1, seconds=seconds),
         auction=rounds,
     )
+
+
+def _at_fixed_prices(scenario: Scenario, layered: LayeredTree) -> dict[Ends, Quota]:
+    links = (scenario.link(parent, node) for node, parent in layered.tree.items())
+    return {link.ends: Quota(link.price, len(layered.group.layers)) for link in links}
 
 
 def difference_from_central(

@@ -1,0 +1,72 @@
+"""Seeded layered scenarios, and their optimum by brute force."""
+
+import itertools
+from collections import defaultdict
+from random import Random
+
+from mcnode import Group, Layers, Link, Scenario
+from mcnode.model.layers import layer_values
+
+
+def small_network(seed, groups=1, most_nodes=7):
+    """Groups on one tree. Every figure is a multiple of 1/4, so ties are many and exact."""
+    random = Random(seed)
+    parents = {n: random.randrange(n) for n in range(1, random.randint(2, most_nodes))}
+    links = [
+        Link(f"n{up}", f"n{n}", price=random.randrange(5) / 4, capacity=random.randint(1, 7))
+        for n, up in parents.items()
+    ]
+    audiences = {}
+    for number in range(groups):
+        layers = [random.randint(1, 6) / 2 for _ in range(random.randint(1, 3))]
+        members = random.sample(
+            list(parents), random.randint(1, min(len(parents), 5 // groups + 1))
+        )
+        receivers = {
+            f"n{n}": Layers([random.randint(-1, 8) for _ in range(random.randint(1, len(layers)))])
+            for n in members
+        }
+        audiences[f"g{number}"] = Group("n0", receivers, layers=layers)
+    return Scenario(links, audiences)
+
+
+def every_choice(scenario):
+    """Each way to give receivers layers: their counts, its welfare, and each link's load."""
+    members = [(name, node) for name, group in scenario.groups.items() for node in group.receivers]
+    groups = scenario.groups
+    values = [layer_values(groups[g].receivers[node], groups[g].layers) for g, node in members]
+    for counts in itertools.product(*(range(len(each)) for each in values)):
+        carried, load = defaultdict(int), defaultdict(float)
+        for (name, node), count in zip(members, counts, strict=True):
+            while node in scenario.trees[name]:
+                carried[name, node] = max(carried[name, node], count)
+                node = scenario.trees[name][node]
+        for (name, node), count in carried.items():
+            load[scenario.link(scenario.trees[name][node], node)] += sum(
+                groups[name].layers[:count]
+            )
+        yield counts, sum(each[k] for each, k in zip(values, counts, strict=True)), load
+
+
+def backbone(seed, nodes=None, groups=None):
+    """A crowded mesh: many streams of five layers, on links that hold few of them whole."""
+    random = Random(seed)
+    nodes, groups = nodes or random.randint(11, 36), groups or random.randint(8, 24)
+    edges = {(random.randrange(n), n) for n in range(1, nodes)}
+    edges |= {tuple(sorted(random.sample(range(nodes), 2))) for _ in range(nodes // 2)}
+    links = [
+        Link(f"n{a}", f"n{b}", capacity=random.choice([2.5, 6.25, 10, 25]))
+        for edge in sorted(edges)
+        for a, b in (edge, edge[::-1])
+    ]
+    audiences = {}
+    for number in range(groups):
+        source, *members = random.sample(range(nodes), 1 + max(nodes // 3, 6))
+        receivers = {f"n{node}": _viewer(random) for node in members}
+        audiences[f"g{number}"] = Group(f"n{source}", receivers, layers=[0.3, 0.5, 1, 2, 3.5])
+    return Scenario(links, audiences)
+
+
+def _viewer(random):
+    steps = [random.gammavariate(0.6, 1) for _ in range(random.randint(2, 5))]
+    return Layers(list(itertools.accumulate(steps)), weight=random.uniform(1, 6))
