@@ -6,6 +6,8 @@ provisioning I", Mathematical Methods of Operations Research 65 (2007) 199-228.
 """
 
 from mcnode.api import run_testbed, simulate, solve
+from mcnode.client.demands import TiedDemand, reset_demand, set_demand
+from mcnode.client.rates import Rate, follow
 from mcnode.files.scenario_file import load, save
 from mcnode.model.errors import InputError, McnodeError
 from mcnode.model.events import DemandEvent, LinkEvent
@@ -35,16 +37,21 @@ __all__ = [
     "Log",
     "Log1p",
     "McnodeError",
+    "Rate",
     "RateChange",
     "ReceiverResult",
     "Result",
     "Scenario",
     "Stats",
     "Table",
+    "TiedDemand",
     "Utility",
+    "follow",
     "load",
+    "reset_demand",
     "run_testbed",
     "save",
+    "set_demand",
     "simulate",
     "solve",
 ]

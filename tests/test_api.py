@@ -16,6 +16,10 @@ ARGUMENTS = {
     "solve": "scenario * tolerance market",
     "simulate": OVERLAY,
     "run_testbed": f"{OVERLAY} processes",
+    "set_demand": "socket group demand",
+    "reset_demand": "socket group",
+    "TiedDemand": "socket group demand",
+    "follow": "socket group * timeout",
     "Scenario": "links groups * hosts events unit",
     "Link": "parent child * price capacity",
     "Group": "source receivers * tree layers",
@@ -38,6 +42,7 @@ FIELDS = {
     "welfare_bound comparison unfilled timeline lags",
     "GroupResult": "source receivers missing tree left layers",
     "ReceiverResult": "rate price interval splitting_root layers payments",
+    "Rate": "group rate price stale layers unit",
     "RateChange": "time group node rate price layers",
     "LinkResult": "parent child price load capacity excess_sign",
     "Stats": "datagrams retransmissions tree_links processes rounds seconds virtual_seconds "

@@ -5,14 +5,30 @@ import importlib
 import io
 import os
 import sys
+import traceback
 from pkgutil import iter_modules
+from typing import NoReturn
 
 import click
 
 from mcnode import __version__
 from mcnode.cli import commands
+from mcnode.files.posix import has_posix, require_posix
 from mcnode.model.errors import InputError, McnodeError
 
+JOURNALD = "mcnode.journald"
+"""A command sets this in its context's `meta` to have its errors written for the journal."""
+
+_PORTABLE = {
+    "analyze",
+    "decode",
+    "dissector",
+    "examples",
+    "generate",
+    "import",
+    "simulate",
+    "solve",
+}
 _MODULES = {module.name.rstrip("_"): module.name for module in iter_modules(commands.__path__)}
 
 
@@ -23,6 +39,8 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _MODULES:
             return None
+        if cmd_name not in _PORTABLE and not has_posix():
+            return _unavailable(cmd_name)
         module = importlib.import_module(f"{commands.__name__}.{_MODULES[cmd_name]}")
         command: click.Command = module.command
         return command
@@ -31,14 +49,41 @@ class _Commands(click.Group):
         try:
             return super().invoke(ctx)
         except McnodeError as error:
-            click.echo(f"Error: {error}", err=True)
-            ctx.exit(2 if isinstance(error, InputError) else 1)
-        except BrokenPipeError:
+            _fail(ctx, f"Error: {error}", 2 if isinstance(error, InputError) else 1)
+        except (BrokenPipeError, click.exceptions.Exit, click.Abort):
             raise  # click ends quietly, as `mcnode ... | head` should.
         except OSError as error:
             where = f"{os.fsdecode(error.filename)!r}: " if error.filename else ""
-            click.echo(f"Error: {where}{error.strerror or error}", err=True)
-            ctx.exit(1)
+            _fail(ctx, f"Error: {where}{error.strerror or error}", 1)
+        except Exception as error:
+            if not _for_journal(ctx):
+                raise
+            if isinstance(error, click.ClickException):
+                _fail(ctx, f"Error: {error.format_message()}", error.exit_code)
+            _fail(ctx, traceback.format_exc(), 1)
+
+
+def _fail(context: click.Context, message: str, status: int) -> NoReturn:
+    priority = "<3>" if _for_journal(context) else ""
+    click.echo("\n".join(priority + line for line in message.splitlines()), err=True)
+    context.exit(status)
+
+
+def _for_journal(context: click.Context) -> bool:
+    from mcnode.daemon.logs import writes_to_journal
+
+    return bool(context.meta.get(JOURNALD)) or writes_to_journal()
+
+
+def _unavailable(name: str) -> click.Command:
+    """Stands in for a command whose module may not even load here."""
+    return click.Command(
+        name,
+        params=[click.Argument(["arguments"], nargs=-1)],
+        callback=lambda arguments: require_posix(f"mcnode {name}"),
+        help="Needs a POSIX system.",
+        context_settings={"ignore_unknown_options": True},
+    )
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -1,108 +1,113 @@
-"""A Unix socket on which local applications follow this node's own rates, as JSON Lines."""
+"""rates.sock, on which applications follow this node's own rates, and a relay its layers."""
 
 import contextlib
-import json
 import socket
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeAlias
 
 import trio
 
-from mcnode.model.errors import McnodeError, printable
+from mcnode.client.sockets import encode
+from mcnode.daemon.local import Client, parse_request, refusal, serve_clients
+from mcnode.model.config import NodeConfig
+from mcnode.model.errors import InputError
 from mcnode.model.result import finite
-from mcnode.node.events import Allocation
+from mcnode.node.events import Allocation, Forwarding
 
-SOCKET_FILE = "rates.sock"
 MOST_FOLLOWERS = 64
 
-
-def connect(path: Path) -> socket.socket:
-    with contextlib.ExitStack() as stack:
-        sock = stack.enter_context(socket.socket(socket.AF_UNIX))
-        # From inside its folder, a socket's path fits the kernel's limit of about 100 bytes.
-        with contextlib.chdir(path.parent):
-            sock.connect(f"./{path.name}")
-        stack.pop_all()
-    return sock
+Line: TypeAlias = dict[str, Any]
 
 
-@contextlib.contextmanager
-def listening(path: Path) -> Iterator[socket.socket]:
-    """Whoever may enter the socket's folder may connect. The socket takes no input."""
-    with socket.socket(socket.AF_UNIX) as sock:
-        try:
-            if path.is_socket():
-                try:
-                    connect(path).close()
-                except ConnectionRefusedError:
-                    path.unlink()  # A daemon that was killed left it.
-            with contextlib.chdir(path.parent):
-                sock.bind(f"./{path.name}")
-            path.chmod(0o666)
-            sock.listen()
-        except OSError as error:
-            raise McnodeError(
-                f"{printable(str(path))}: cannot offer rates there ({error.strerror or error}); "
-                "give --socket an unused path in a writable folder"
-            ) from None
-        try:
-            yield sock
-        finally:
-            with contextlib.suppress(OSError):
-                path.unlink()
+class Followed(Protocol):
+    @property
+    def config(self) -> NodeConfig: ...
+    def allocations(self) -> Sequence[Allocation]: ...
+    def forwardings(self) -> Sequence[Forwarding]: ...
+
+
+@dataclass(slots=True)
+class _Follower:
+    forwarding: bool = False
+    changed: trio.Event = field(default_factory=trio.Event)
+    told: dict[str, Line] = field(default_factory=dict)
 
 
 class Followers:
-    """A slow follower holds nothing up: it skips to the latest rates when it reads again."""
+    """A slow follower holds nothing up: it skips to the latest lines when it reads again."""
 
-    def __init__(self, allocations: Callable[[], Sequence[Allocation]]) -> None:
-        self._allocations = allocations
-        self._changed = trio.Event()
+    def __init__(self, node: Followed) -> None:
+        self._node = node
+        self._followers: dict[Client, _Follower] = {}
 
     def wake(self) -> None:
-        self._changed.set()
-        self._changed = trio.Event()
+        for follower in self._followers.values():
+            follower.changed.set()
 
     async def serve(self, sock: socket.socket) -> None:
-        listener = trio.SocketListener(trio.socket.from_stdlib_socket(sock))
+        await serve_clients(sock, self._attend, MOST_FOLLOWERS)
+
+    async def _attend(self, client: Client) -> None:
+        follower = self._followers[client] = _Follower()
         async with trio.open_nursery() as nursery:
-            while True:
-                try:
-                    stream = await listener.accept()
-                except OSError:
-                    await trio.sleep(1)  # Out of descriptors, for now.
-                    continue
-                if len(nursery.child_tasks) < MOST_FOLLOWERS:
-                    nursery.start_soon(self._follow, stream)
-                else:
-                    await stream.aclose()
-
-    async def _follow(self, stream: trio.SocketStream) -> None:
-        async with stream, trio.open_nursery() as nursery:
-            nursery.start_soon(_cancel_once_closed, stream, nursery.cancel_scope)
-            told: dict[str, Allocation] = {}
-            with contextlib.suppress(trio.BrokenResourceError):
-                while True:
-                    changed, latest = self._changed, {a.group: a for a in self._allocations()}
-                    news = [a for a in latest.values() if a != told.get(a.group)]
-                    news += [Allocation(g, 0.0, 0.0, False) for g in told if g not in latest]
-                    told = latest
-                    await stream.send_all(b"".join(map(_line, news)))
-                    await changed.wait()
+            nursery.start_soon(self._tell, client, follower)
+            try:
+                await self._listen(client, follower)
+            except InputError as error:
+                client.say_last(refusal(error))
+            except trio.BrokenResourceError:
+                pass
             nursery.cancel_scope.cancel()
+        del self._followers[client]
+
+    async def _listen(self, client: Client, follower: _Follower) -> None:
+        while line := await client.line():
+            if follower.forwarding or parse_request(line) != {"forwarding": True}:
+                raise InputError(
+                    'this socket takes only {"forwarding": true}, once; demands go to demand.sock'
+                )
+            follower.forwarding, follower.told = True, {}
+            follower.changed.set()
+        await client.gone()
+
+    async def _tell(self, client: Client, follower: _Follower) -> None:
+        with contextlib.suppress(trio.BrokenResourceError):
+            while True:
+                follower.changed = trio.Event()
+                told, latest = follower.told, self._lines(follower.forwarding)
+                news = [line for group, line in latest.items() if line != told.get(group)]
+                news += [_zeroed(line) for group, line in told.items() if group not in latest]
+                follower.told = latest
+                await client.send(b"".join(map(encode, news)))
+                await follower.changed.wait()
+
+    def _lines(self, forwarding: bool) -> dict[str, Line]:
+        if forwarding:
+            return {
+                each.group: {"group": each.group, "own": each.own, "children": dict(each.children)}
+                for each in self._node.forwardings()
+            }
+        unit = self._node.config.unit
+        return {each.group: _rate_line(each, unit) for each in self._node.allocations()}
 
 
-async def _cancel_once_closed(stream: trio.SocketStream, scope: trio.CancelScope) -> None:
-    with contextlib.suppress(trio.BrokenResourceError):
-        await stream.receive_some(1)
-    scope.cancel()
-
-
-def _line(allocation: Allocation) -> bytes:
-    fields = {
+def _rate_line(allocation: Allocation, unit: str | None) -> Line:
+    line: Line = {
         "group": allocation.group,
         "rate": finite(allocation.rate),
         "price": allocation.price,
         "stale": allocation.stale,
     }
-    return json.dumps(fields).encode() + b"\n"
+    if allocation.layers is not None:
+        line["layers"] = allocation.layers
+    return line | {"unit": unit} if unit else line
+
+
+def _zeroed(line: Line) -> Line:
+    """The last word on a group that has gone."""
+    zeros = {"rate": 0.0, "price": 0.0, "stale": False, "layers": 0, "own": 0}
+    children = dict.fromkeys(line.get("children", ()), 0)
+    return line | {
+        key: zero for key, zero in (zeros | {"children": children}).items() if key in line
+    }

@@ -3,12 +3,12 @@
 import json
 import logging
 import os
-import sys
 from dataclasses import asdict
 from datetime import UTC, datetime
+from typing import Protocol
 
 from mcnode.model.address import HostPort
-from mcnode.model.errors import printable, quoted
+from mcnode.model.errors import counted, printable, quoted
 from mcnode.model.result import finite
 from mcnode.node.events import (
     Allocation,
@@ -37,6 +37,10 @@ _MEANINGS = {
 }
 
 
+class Say(Protocol):
+    def __call__(self, level: int, event: str, message: str, **fields: object) -> None: ...
+
+
 class _Formatter(logging.Formatter):
     def __init__(self, style: str, node: str) -> None:
         super().__init__()
@@ -55,30 +59,34 @@ class _Formatter(logging.Formatter):
 
 def configure(style: str, node: str, *, verbose: bool) -> None:
     if style == "auto":
-        style = "journald" if _writes_to_journal() else "text"
+        style = "journald" if writes_to_journal() else "text"
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(style, node))
     log.handlers = [handler]
     log.setLevel(logging.DEBUG if verbose else logging.INFO)
 
 
-def _writes_to_journal() -> bool:
-    stream = os.fstat(sys.stderr.fileno())
-    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+def writes_to_journal() -> bool:
+    if "JOURNAL_STREAM" not in os.environ:
+        return False
+    stream = os.fstat(2)
+    return os.environ["JOURNAL_STREAM"] == f"{stream.st_dev}:{stream.st_ino}"
 
 
 def say(level: int, event: str, message: str, **fields: object) -> None:
     log.log(level, message, extra={"fields": {"event": event, **fields}})
 
 
-def report(event: Event) -> None:
+def report(event: Event, say: Say = say) -> None:
+    """Kinds of event that mean nothing to an operator are passed over."""
     match event:
         case NeighbourChanged(group, neighbour, state, cause):
             level = logging.INFO if state is State.UP else logging.WARNING
             text = f"group {quoted(group)}: neighbour {quoted(neighbour)} is {state}"
             say(level, "neighbour", f"{text}: {cause}" if cause else text, **asdict(event))
-        case Allocation(group, rate, price, stale):
+        case Allocation(group, rate, price, stale, layers):
             text = f"group {quoted(group)}: rate {rate:.6g} at service price {price:.6g}"
+            text += "" if layers is None else f", {counted(layers, 'layer')}"
             text += ", stale while the source is out of reach" * stale
             say(logging.INFO, "rate", text, **asdict(event) | {"rate": finite(rate)})
         case SplitFinished(group, epoch, seconds):

@@ -25,12 +25,24 @@ _GROUP_GAUGES = {
     "price": ("service_price", "This node's own service price."),
     "settled": ("settled", "1 if this node has finished its part of the split."),
     "stale": ("stale", "1 if the source is out of reach."),
+    "rate_age": ("rate_age_seconds", "How long ago an epoch last gave this node its rate."),
+    "layers": ("layers", "How many layers this node's own receiver takes."),
+}
+_BLANK: Message = {
+    "counters": dict.fromkeys(_COUNTERS, 0) | {"drops": {}},
+    "groups": {},
+    "neighbours": {},
+    "prices": {},
 }
 
 
 class _Status(Collector):
     def __init__(self, status: Callable[[], Message]) -> None:
         self._status, self._token = status, trio.lowlevel.current_trio_token()
+
+    def describe(self) -> Iterator[Metric]:
+        """The registry needs the names beforehand, to answer a `name[]` filter."""
+        return families(_BLANK)
 
     def collect(self) -> Iterator[Metric]:
         # Scrapes come on the server's threads, and the machine belongs to Trio's.
@@ -47,13 +59,19 @@ def families(status: Message) -> Iterator[Metric]:
         drops.add_metric([reason], count)
     yield drops
     for key, (name, text) in _GROUP_GAUGES.items():
-        yield _gauge(name, text, ["group"], {(g,): group[key] for g, group in groups.items()})
+        yield _gauge(name, text, ["group"], {(g,): of.get(key) for g, of in groups.items()})
+    epochs = CounterMetricFamily("mcnode_epochs", "Epochs finished here.", labels=["group"])
+    for name, group in groups.items():
+        epochs.add_metric([name], group.get("epochs", 0))
+    yield epochs
     states = {
         (name, neighbour): link["state"] == "up"
         for name, group in groups.items()
         for neighbour, link in group["links"].items()
     }
     yield _gauge("neighbour_up", "1 if the neighbour is up.", ["group", "neighbour"], states)
+    late = {(g, n): groups[g]["links"][n]["state"] == "late" for g, n in states}
+    yield _gauge("neighbour_late", "1 if epochs go on without it.", ["group", "neighbour"], late)
     trips = {(name,): peer["round_trip"] for name, peer in status["neighbours"].items()}
     yield _gauge("round_trip_seconds", "The smoothed round trip.", ["neighbour"], trips)
     prices = {(child,): price for child, price in status["prices"].items()}
@@ -70,7 +88,7 @@ def _gauge(name: str, text: str, labels: list[str], values: Mapping[Any, float |
 
 def serve_metrics(address: HostPort, status: Callable[[], Message]) -> None:
     """Answer scrapes on background threads, for as long as the process lives."""
-    registry = CollectorRegistry()
+    registry = CollectorRegistry(auto_describe=True)
     registry.register(_Status(status))
     ProcessCollector(registry=registry)
     try:

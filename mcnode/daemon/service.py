@@ -5,63 +5,41 @@ import logging
 import os
 import signal
 import time
-from collections.abc import AsyncIterator
-from dataclasses import dataclass
+from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
-from pathlib import Path
 from random import SystemRandom
 
 import trio
 
 from mcnode.capture.writer import CaptureFile
-from mcnode.daemon import followers, logs
+from mcnode.client.reload import identity
+from mcnode.daemon import logs
+from mcnode.daemon.demands import Demands
 from mcnode.daemon.endpoint import Endpoint, run_tasks
+from mcnode.daemon.followers import Followers
+from mcnode.daemon.local import listening
 from mcnode.daemon.network import Network
 from mcnode.daemon.notify import feed_watchdog, notify, notify_reloading
+from mcnode.daemon.options import Options
+from mcnode.daemon.requests import Requests
 from mcnode.daemon.sockets import answer_window
-from mcnode.daemon.state import STATE_FILE, read_state, write_state
-from mcnode.files.node_file import Site, read_site
-from mcnode.model.address import HostPort
-from mcnode.model.errors import InputError, McnodeError, at
+from mcnode.daemon.state import read_state, write_state
+from mcnode.daemon.throttle import Throttle
+from mcnode.files.node_file import Site
+from mcnode.model.errors import InputError, McnodeError, at, printable, quoted
 from mcnode.model.trace import Seen
 from mcnode.node.context import Address
-from mcnode.node.events import Allocation
+from mcnode.node.events import Allocation, Forwarding
 from mcnode.node.machine import Node
-from mcnode.node.prices import Saved
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Options:
-    path: Path
-    keys: Path | None = None
-    state: Path | None = None
-    socket: Path | None = None
-    capture: Path | None = None
-    metrics: HostPort | None = None
-    insecure: bool = False
-
-    @property
-    def state_file(self) -> Path:
-        return self.state or self.path.parent / STATE_FILE
-
-    def read(self) -> Site:
-        site = read_site(self.path, self.keys)
-        if not (site.authenticated or site.listen.is_loopback or self.insecure):
-            with at(self.path):
-                raise InputError(
-                    f"it has no keys, so anyone who can reach {site.listen} could set its prices; "
-                    "deploy with keys, or add --insecure"
-                )
-        return site
-
-    def read_state(self, site: Site) -> Saved:
-        return read_state(self.state_file, site.config.name)
 
 
 class Service:
     def __init__(self, options: Options, site: Site) -> None:
         self._options, self._site = options, site
-        self._saved = options.read_state(site)
+        self._saved = read_state(options.state_file, site.config.name)
+        self._demands = Demands(options.demand_file, site.config)
+        self._turn = trio.Lock()  # Demands and reloads wait for the disk one at a time.
+        self._throttle = Throttle()
         self._capture: CaptureFile | None = None
 
     async def run(self) -> None:
@@ -75,8 +53,9 @@ class Service:
             network = Network(site.listen, lambda name: self._node.reaches(name))
             self._network = stack.enter_context(network)
             network.set_addresses(site.neighbours)
+            await self._demands.rebase(site.config)
             self._node = Node(
-                site.config,
+                self._demands.config,
                 trio.current_time(),
                 SystemRandom(),
                 window=answer_window(network.socket),
@@ -84,20 +63,13 @@ class Service:
                 store=partial(write_state, options.state_file, site.config.name),
             )
             self._endpoint = Endpoint(self._node, network.socket, self._drain)
-            self._followers = followers.Followers(self._node.allocations)
-            tasks = [network.resolve, self._endpoint.serve, feed_watchdog]
+            self._followers = Followers(self._node)
+            tasks = self._open_sockets(stack)
+            tasks += [network.resolve, self._endpoint.serve, feed_watchdog, self._throttle.serve]
             if options.metrics:
                 from mcnode.daemon.metrics import serve_metrics
 
                 serve_metrics(options.metrics, self._node.status)
-            try:
-                path = options.socket or options.path.parent / followers.SOCKET_FILE
-                listener = stack.enter_context(followers.listening(path))
-                tasks.append(partial(self._followers.serve, listener))
-            except McnodeError as error:
-                if options.socket:
-                    raise
-                logs.say(logging.WARNING, "socket", str(error))
             if site.config.prices and not os.access(options.state_file.parent, os.W_OK):
                 problem = "cannot be written, so ctl can set no price here; give --state another"
                 logs.say(logging.WARNING, "state", f"{options.state_file} {problem}")
@@ -107,37 +79,81 @@ class Service:
                 self._endpoint.on_receive = self._record_arrival
             await run_tasks(partial(self._obey, signals), tasks)
 
+    def _open_sockets(self, stack: contextlib.ExitStack) -> list[Callable[[], Awaitable[None]]]:
+        """A node serves its neighbours even without them, unless --socket names one in vain."""
+        options = self._options
+        requests = Requests(
+            self._demands, self._turn, self._apply, self._reload_as_asked, self._throttle.say
+        )
+        tasks: list[Callable[[], Awaitable[None]]] = []
+        for path, mode, purpose, serve in (
+            (options.rates_socket, 0o666, "offer rates", self._followers.serve),
+            (options.demand_socket, 0o660, "take demands", requests.serve),
+        ):
+            try:
+                tasks.append(partial(serve, stack.enter_context(listening(path, mode, purpose))))
+            except McnodeError as error:
+                if path is options.socket:
+                    raise
+                logs.say(logging.WARNING, "socket", str(error))
+        return tasks
+
     async def _obey(self, signals: AsyncIterator[int]) -> None:
         keyless = "" if self._site.authenticated else ", without keys"
         self._ready("started", f"listening on {self._site.listen}{keyless}")
         async for number in signals:
             if number != signal.SIGHUP:
                 break
-            notify_reloading()
-            try:
-                self._reload()
-            except McnodeError as error:
-                text = f"not reloaded, so the running configuration stays: {error}"
-                self._ready("reload_failed", text, logging.ERROR)
-            else:
-                self._ready("reloaded", "reloaded")
+            async with self._turn:
+                with contextlib.suppress(McnodeError):  # It has been logged.
+                    await self._reload()
         notify("STOPPING=1")
+        self._throttle.flush()
         logs.say(logging.INFO, "stopped", "stopped")
 
     def _ready(self, event: str, text: str, level: int = logging.INFO) -> None:
         logs.say(level, event, text)
         notify("READY=1", f"STATUS={text}")
 
-    def _reload(self) -> None:
-        site = self._options.read()
+    async def _reload_as_asked(self, file: object, check: bool) -> None:
+        if file not in (None, identity(self._options.path)):
+            raise InputError(
+                f"the daemon at that socket runs {printable(str(self._options.path))}, which is "
+                "another file; give that one, or this node's own --socket"
+            )
+        if check:
+            self._read_again()
+        else:
+            await self._reload()
+
+    async def _reload(self) -> None:
+        notify_reloading()
+        try:
+            site = self._read_again()
+        except McnodeError as error:
+            text = f"not reloaded, so the running configuration stays: {error}"
+            self._ready("reload_failed", text, logging.ERROR)
+            raise type(error)(text) from None
+        await self._demands.rebase(site.config)
+        self._site = site
+        self._network.set_addresses(site.neighbours)
+        if self._capture:
+            self._capture.learn(self._names())
+        self._apply()
+        self._ready("reloaded", "reloaded")
+
+    def _read_again(self) -> Site:
+        try:
+            site = self._options.read()
+        except OSError as error:  # Such as a folder of keys that may not be entered.
+            raise InputError(f"{quoted(error.filename)}: {error.strerror}") from None
         if (site.config.name, site.listen) != (self._site.config.name, self._site.listen):
             with at(self._options.path):
                 raise InputError("its name or listening address has changed; restart the daemon")
-        self._site = site
-        self._network.set_addresses(site.neighbours)
-        self._node.reconfigure(site.config, trio.current_time())
-        if self._capture:
-            self._capture.learn(self._names())
+        return site
+
+    def _apply(self) -> None:
+        self._node.reconfigure(self._demands.config, trio.current_time())
         self._endpoint.flush()
         self._followers.wake()
 
@@ -149,8 +165,8 @@ class Service:
         if self._capture:
             self._capture.flush()
         for event in self._node.events():
-            logs.report(event)
-            if isinstance(event, Allocation):
+            logs.report(event, self._throttle.say)
+            if isinstance(event, Allocation | Forwarding):
                 self._followers.wake()
 
     def _record_arrival(self, datagram: bytes, address: Address) -> bool:

@@ -2,18 +2,21 @@
 
 import contextlib
 import os
-import resource
 import signal
 import socket
 import subprocess
 import sys
 
 from mcnode.daemon.sockets import open_udp
+from mcnode.files.posix import require_posix
 from mcnode.model.errors import McnodeError
 from mcnode.testbed.channel import LOOPBACK, Channel
 
 
 def allow_open_files(count: int) -> None:
+    require_posix("a testbed")
+    import resource
+
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft == resource.RLIM_INFINITY or soft >= count:
         return

@@ -18,6 +18,8 @@ from mcnode.testbed.channel import Channel
 
 def serve(launcher: Channel) -> None:
     workers: set[int] = set()
+    # If this is inherited as ignored, the kernel reaps workers and their ids may be reused.
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     gc.freeze()  # Keeps the collector from copying the pages that workers share.
     try:
         with contextlib.suppress(EOFError):

@@ -3,6 +3,7 @@ import os
 import re
 import signal
 import socket
+import subprocess
 import urllib.request
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,7 @@ import pytest
 
 from mcnode import Host, Link, Log, Scenario, load
 from tests.fleet import PATIENCE, free_ports, on_loopback, repriced, with_receivers
-from tests.support import assert_same_rates, mcnode, mcnode_json, rates
+from tests.support import MCNODE, assert_same_rates, invoke, mcnode, mcnode_json, rates
 
 NODES = ["s", "j", "a", "b"]
 
@@ -177,6 +178,10 @@ def test_metrics_are_served_on_loopback(fleet, scenario):
         text = response.read().decode()
     assert f'mcnode_rate{{group="{entry["group"]}"}} {entry["rate"]}' in text
     assert f'mcnode_neighbour_up{{group="{entry["group"]}",neighbour="j"}} 1.0' in text
+    query = "name[]=mcnode_rate&name[]=mcnode_epochs_total&name[]=process_open_fds"
+    with opener.open(f"http://127.0.0.1:{port}/metrics?{query}", timeout=PATIENCE) as response:
+        names = re.findall(r"^\w+", response.read().decode(), re.MULTILINE)
+    assert set(names) | {"process_open_fds"} == set(re.findall(r"=(\w+)", query))
 
 
 def test_a_killed_daemon_leaves_a_readable_capture(fleet, scenario):
@@ -234,3 +239,46 @@ def test_journald_lines_carry_a_priority_and_cannot_be_forged(fleet):
     fleet.start("s", "j", "b")
     daemon = fleet.spawn("run", fleet.out / "a", "--log-format", "journald")
     assert daemon.expect_line(lambda line: "rate" in line).startswith('<6>group "g\\n<0>forged"')
+
+
+def test_reload_waits_for_the_outcome_and_needs_no_keys(fleet, scenario):
+    def reload(*options, node="a", status=0):
+        ignored = "--keys", "absent", "--metrics", "nonsense", "--state", "absent"
+        words = "run", fleet.out / node / "node.toml", "--reload", "--socket", place
+        return invoke(*words, *ignored, *options, status=status).output
+
+    place = fleet.folder / "rates.sock"
+    assert "cannot connect" in reload(status=1)
+    fleet.start("a", options=["--socket", place])
+    assert "is reloaded" in reload()
+    fleet.daemons["a"].expect(event="reloaded")
+    assert "another file" in reload(node="b", status=2)
+    fleet.edit("a", "weight", "wieght")
+    assert "configuration stays: " in (error := reload(status=2)) and "wieght" in error
+    fleet.edit("a", "wieght", "weight")
+    assert "can be reloaded" in reload("--check")
+    fleet.edit("a", f":{port_of(scenario, 'a')}", f":{free_ports(1)[0]}")
+    assert "restart the daemon" in reload("--check", status=2)
+    assert "restart the daemon" in reload(status=2)
+    fleet.daemons["a"].stop()
+    assert sum('"event": "reload' in line for line in fleet.daemons["a"].lines) == 3
+
+
+def test_keys_may_name_a_folder_which_a_keyless_node_ignores(fleet, scenario):
+    (credentials := fleet.folder / "credentials").mkdir()
+    check = "run", fleet.out / "a", "--check", "--keys", credentials
+    assert "credentials/keys.toml: this key file is missing" in invoke(*check, status=2).stderr
+    (fleet.out / "a" / "keys.toml").rename(credentials / "keys.toml")
+    invoke(*check)
+    fleet.edit("a", 'keys = "keys.toml"', "keys = false")
+    (credentials / "keys.toml").write_text("")
+    invoke(*check)
+
+
+@pytest.mark.parametrize("words", [["absent.toml"], ["absent.toml", "--no-such-option"]])
+def test_a_fatal_error_reaches_the_journal_at_priority_3(tmp_path, words):
+    with (tmp_path / "journal").open("w+") as journal:
+        found = os.fstat(journal.fileno())
+        environment = os.environ | {"JOURNAL_STREAM": f"{found.st_dev}:{found.st_ino}"}
+        assert subprocess.call([*MCNODE, "run", *words], stderr=journal, env=environment) == 2
+    assert re.fullmatch("<3>Error: .*\n", (tmp_path / "journal").read_text())

@@ -6,8 +6,11 @@ import click
 import trio
 
 from mcnode.cli import observe
+from mcnode.cli.main import JOURNALD
+from mcnode.client.reload import reload
 from mcnode.daemon import logs
-from mcnode.daemon.service import Options, Service
+from mcnode.daemon.options import Options
+from mcnode.daemon.service import Service
 from mcnode.files.node_file import NODE_FILE
 from mcnode.model.address import HostPort, parse_address
 from mcnode.model.errors import InputError, counted, printable, quoted
@@ -18,12 +21,28 @@ _PATH = click.Path(path_type=Path, readable=False)
 @click.command("run")
 @click.argument("path", metavar="NODE_TOML", type=_PATH)
 @click.option("--check", is_flag=True, help="Check the node's files, and exit.")
-@click.option("--keys", type=_PATH, help="Read this key file, not the one that NODE_TOML names.")
 @click.option(
-    "--state", type=_PATH, help="Keep prices here. By default, state.json beside NODE_TOML."
+    "--reload",
+    "reloading",
+    is_flag=True,
+    help="Have the running daemon reload, and exit with the outcome. With --check, only ask "
+    "whether it could. Of the other options, only --socket counts.",
 )
 @click.option(
-    "--socket", type=_PATH, help="Offer rates here. By default, rates.sock beside NODE_TOML."
+    "--keys",
+    type=_PATH,
+    help="Read this key file, not the one that NODE_TOML names. Given a folder, read its "
+    "keys.toml, unless NODE_TOML has keys = false.",
+)
+@click.option(
+    "--state",
+    type=_PATH,
+    help="Keep prices here, and demands beside it. By default, state.json beside NODE_TOML.",
+)
+@click.option(
+    "--socket",
+    type=_PATH,
+    help="Offer rates here, with demand.sock beside it. By default, rates.sock beside NODE_TOML.",
 )
 @click.option("--metrics", metavar="[HOST:]PORT", help="Serve Prometheus metrics, on loopback.")
 @click.option(
@@ -32,17 +51,28 @@ _PATH = click.Path(path_type=Path, readable=False)
     default="auto",
     help="By default journald under systemd, and otherwise text.",
 )
-@click.option("-v", "--verbose", is_flag=True, help="Log routine drops too.")
+@click.option("-v", "--verbose", is_flag=True, help="Log every change, and routine drops.")
 @click.option("--insecure", is_flag=True, help="Listen beyond loopback even without keys.")
 @observe.capture_option
 def command(
-    path: Path, check: bool, metrics: str | None, log_format: str, verbose: bool, **rest: Any
+    path: Path,
+    check: bool,
+    reloading: bool,
+    metrics: str | None,
+    log_format: str,
+    verbose: bool,
+    **rest: Any,
 ) -> None:
     """Run one node's daemon.
 
     NODE_TOML comes from mcnode deploy. SIGHUP reloads it and the keys; SIGTERM stops the daemon.
     """
+    click.get_current_context().meta[JOURNALD] = log_format == "journald"
     path = path / NODE_FILE if path.is_dir() else path
+    if reloading:
+        reload(Options(path=path, socket=rest["socket"]).demand_socket, path, check=check)
+        click.echo(f"{printable(str(path))} {'can be' if check else 'is'} reloaded.")
+        return
     options = Options(path=path, metrics=_metrics_address(metrics), **rest)
     site = options.read()
     service = Service(options, site)

@@ -1,0 +1,115 @@
+"""What the daemon's two Unix sockets share: the files, the bounds, and requests as JSON Lines."""
+
+import contextlib
+import os
+import select
+import socket
+from collections.abc import Awaitable, Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import trio
+
+from mcnode.client.sockets import LONGEST_REQUEST, connect, encode, short_address
+from mcnode.files.disk import decode_text
+from mcnode.files.document import as_table, parse_document
+from mcnode.model.errors import InputError, McnodeError, at, printable
+
+_ACCEPT_GAP = 0.001
+_HANG_UP_POLL = 0.25
+
+
+@contextlib.contextmanager
+def listening(path: Path, mode: int, purpose: str) -> Iterator[socket.socket]:
+    with socket.socket(socket.AF_UNIX) as sock:
+        try:
+            if path.is_socket():
+                try:
+                    connect(path).close()
+                except ConnectionRefusedError:
+                    path.unlink()  # A daemon that was killed left it.
+            # Linux makes the file with this mode. Elsewhere, none can connect before `listen`.
+            with contextlib.suppress(OSError):
+                os.fchmod(sock.fileno(), mode)
+            with short_address(path) as address:
+                sock.bind(address)
+            path.chmod(mode)
+            sock.listen(socket.SOMAXCONN)
+        except OSError as error:
+            raise McnodeError(
+                f"{printable(str(path))}: cannot {purpose} there ({error.strerror or error}); "
+                "give --socket an unused path in a writable folder of this node's own"
+            ) from None
+        try:
+            yield sock
+        finally:
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
+def refusal(error: McnodeError) -> bytes:
+    return encode({"ok": False, "error": str(error), "bad_input": isinstance(error, InputError)})
+
+
+def parse_request(line: bytes) -> dict[str, Any]:
+    with at("the request"):
+        return as_table("it", parse_document(decode_text(line), as_json=True))
+
+
+class Client:
+    def __init__(self, stream: trio.SocketStream) -> None:
+        self.socket, self.send = stream.socket, stream.send_all
+        self._stream, self._buffer = stream, bytearray()
+
+    async def line(self) -> bytes | None:
+        """The next one, or None once the client sends no more. A last one needs no newline."""
+        searched = 0
+        while (end := self._buffer.find(b"\n", searched, LONGEST_REQUEST)) < 0:
+            searched = len(self._buffer)
+            if searched >= LONGEST_REQUEST:
+                raise InputError(f"the request is over {LONGEST_REQUEST:,} bytes; shorten it")
+            if not (data := await self._stream.receive_some(LONGEST_REQUEST)):
+                end = searched - 1
+                break
+            self._buffer += data
+        line = bytes(self._buffer[: end + 1])
+        del self._buffer[: end + 1]
+        return line or None
+
+    def say_last(self, line: bytes) -> None:
+        """Without waiting for a client that does not read."""
+        with contextlib.suppress(OSError):
+            os.write(self.socket.fileno(), line)
+
+    async def gone(self) -> None:
+        """Wait until a client that sends no more has also stopped listening."""
+        # Such a socket is always readable, so there is no event to wait for.
+        poll = select.poll()
+        poll.register(self.socket, select.POLLHUP)
+        while not poll.poll(0):
+            await trio.sleep(_HANG_UP_POLL)
+
+
+async def serve_clients(
+    sock: socket.socket, attend: Callable[[Client], Awaitable[None]], most: int, full: bytes = b""
+) -> None:
+    """A client beyond the `most` is told `full`, and turned away."""
+
+    async def run(stream: trio.SocketStream) -> None:
+        async with stream:
+            await attend(Client(stream))
+
+    listener = trio.SocketListener(trio.socket.from_stdlib_socket(sock))
+    async with trio.open_nursery() as nursery:
+        while True:
+            try:
+                stream = await listener.accept()
+            except OSError:
+                await trio.sleep(1)  # Out of descriptors, for now.
+                continue
+            if len(nursery.child_tasks) < most:
+                nursery.start_soon(run, stream)
+            else:
+                Client(stream).say_last(full)
+                await stream.aclose()
+            await trio.sleep(_ACCEPT_GAP)
