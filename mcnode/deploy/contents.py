@@ -1,32 +1,43 @@
 """What belongs in a deploy folder."""
 
+import hmac
 import json
+import re
 import secrets
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+from string import ascii_lowercase
 from typing import Any, NamedTuple
 
 from mcnode.deploy.names import folder_names, instance_name
+from mcnode.deploy.places import check_relay_ports, find_places
 from mcnode.deploy.record import PRIVATE, RECORD_FILE, Record
 from mcnode.files.disk import bundled, read_text
 from mcnode.files.key_file import KEY_FILE, NodeKeys, keys_toml
 from mcnode.files.node_file import NODE_FILE, Site, node_toml
 from mcnode.files.operator_file import OPERATOR_FILE, Deployment, operator_toml
-from mcnode.model.address import HostPort, listening_address, parse_address
+from mcnode.files.stamps import STAMP_LETTERS, stamped
+from mcnode.model.address import HostPort
 from mcnode.model.config import KEY_BYTES, Keys, NodeConfig, Timers, node_configs, roles_by_node
-from mcnode.model.errors import InputError, at, listed, quoted
 from mcnode.model.messages import METHODS
 from mcnode.model.scenario import Scenario
 from mcnode.model.standing import rosters
 
-UNIT_FILE = "mcnode@.service"
+DAEMON_UNIT = "mcnode@.service"
+UNIT_FILES = (DAEMON_UNIT, "mcnode-market.service", "mcnode-relay@.service")
 INVENTORY_FILE = "inventory.json"
 ROTATION_STEPS = 3
+SHORTEST_WATCHDOG, LONGEST_WATCHDOG = 3, 60
+
+_NOBODY = frozenset[str]()
+"""The holders of the stamps' key, which never leaves the record and is never rotated."""
 
 
 class File(NamedTuple):
     text: str
     mode: int = 0o644
+    template: bool = False
+    """The daemons agree without it, so an edited one is kept even if there is a newer."""
 
 
 def next_record(scenario: Scenario, record: Record, *, rotate: bool) -> Record:
@@ -38,7 +49,8 @@ def next_record(scenario: Scenario, record: Record, *, rotate: bool) -> Record:
     step = record.rotation + rotate
     if rotate:
         keys = {each: _rotated(old, step) for each, old in keys.items()}
-    reserved = (OPERATOR_FILE, RECORD_FILE, UNIT_FILE, INVENTORY_FILE, KEY_FILE)
+    keys[_NOBODY] = record.keys.get(_NOBODY) or _new_key()
+    reserved = (OPERATOR_FILE, RECORD_FILE, *UNIT_FILES, INVENTORY_FILE, KEY_FILE)
     folders = folder_names(roles, record.folders, reserved)
     return replace(record, folders=folders, keys=keys, rotation=step % ROTATION_STEPS)
 
@@ -56,25 +68,29 @@ def _rotated(keys: Keys, step: int) -> Keys:
 
 def contents(scenario: Scenario, record: Record) -> dict[str, File]:
     """Each file by its path inside the folder."""
-    configs, files = _configs(scenario, record), {}
-    places = _places(scenario, list(configs))
+    configs, files, stamps = _configs(scenario, record), {}, {}
+    places = find_places(scenario.hosts, list(configs))
+    layered = {n: c for n, c in configs.items() if any(r.layers for r in c.roles.values())}
+    check_relay_ports(scenario.hosts, places, layered)
     addresses = {node: address for node, (address, _) in places.items()}
     for node, config in configs.items():
         near = {name: addresses[name] for name in config.neighbours}
         ports = {n: port for n in (node, *near) if (port := scenario.hosts[n].relay_port)}
         site = Site(config, *places[node], near, ports)
-        files[f"{record.folders[node]}/{NODE_FILE}"] = File(node_toml(site))
+        text = node_toml(site)
+        stamps[node] = _stamp(text, record)
+        files[f"{record.folders[node]}/{NODE_FILE}"] = File(stamped(text, {node: stamps[node]}))
         if site.authenticated:
             text = keys_toml(NodeKeys(node, config.operator_keys, config.keys))
             files[f"{record.folders[node]}/{KEY_FILE}"] = File(text, PRIVATE)
     keys = {node: config.operator_keys for node, config in configs.items()}
     deployment = Deployment(
-        scenario.links, rosters(scenario), scenario.trees, addresses, keys, scenario.unit
+        scenario.links, rosters(scenario), scenario.trees, addresses, keys, scenario.unit, stamps
     )
     return files | {
         OPERATOR_FILE: File(operator_toml(deployment), PRIVATE),
-        UNIT_FILE: File(read_text(bundled("systemd") / UNIT_FILE)),
-        INVENTORY_FILE: File(_inventory(addresses, record.folders)),
+        **{name: _unit(name, record.settings.hold) for name in UNIT_FILES},
+        INVENTORY_FILE: File(_inventory(addresses, record.folders, layered)),
     }
 
 
@@ -89,28 +105,30 @@ def _configs(scenario: Scenario, record: Record) -> dict[str, NodeConfig]:
     )
 
 
-def _places(scenario: Scenario, nodes: list[str]) -> dict[str, tuple[HostPort, HostPort]]:
-    """Where each node is reached, and where it listens."""
-    if lacking := [node for node in nodes if node not in scenario.hosts]:
-        raise InputError(
-            f"there is no address for {listed(lacking)}; under [nodes], give each node a line "
-            'such as a = { address = "192.0.2.1:7447" }'
-        )
-    places, owners = {}, dict[HostPort, str]()
-    for node in nodes:
-        with at(f"node {quoted(node)}"):
-            address = parse_address("address", scenario.hosts[node].address)
-            places[node] = address, listening_address(address, scenario.hosts[node].listen)
-            if (owner := owners.setdefault(address, node)) != node:
-                raise InputError(f"{quoted(owner)} has address {address} too; change one's port")
-    return places
+def _stamp(text: str, record: Record) -> str:
+    """Keyed, so that whoever sees it cannot try out utilities until one fits."""
+    digest = hmac.digest(record.keys[_NOBODY][0], text.encode(), "sha256")
+    return "".join(ascii_lowercase[byte % 26] for byte in digest[:STAMP_LETTERS])
 
 
-def _inventory(addresses: Mapping[str, HostPort], folders: Mapping[str, str]) -> str:
+def _unit(name: str, hold: float) -> File:
+    text = read_text(bundled("systemd") / name)
+    if name == DAEMON_UNIT:
+        # A hung daemon must be found and restarted before its neighbours count it as missing.
+        seconds = min(max(hold / 3, SHORTEST_WATCHDOG), LONGEST_WATCHDOG)
+        text = re.sub(r"(?m)^WatchdogSec=.*", f"WatchdogSec={seconds:.3g}", text)
+    return File(text, template=True)
+
+
+def _inventory(
+    addresses: Mapping[str, HostPort], folders: Mapping[str, str], layered: Collection[str]
+) -> str:
     hosts: dict[str, dict[str, Any]] = {}
     for node, address in addresses.items():
         local = {"ansible_connection": "local"} if address.is_loopback else {}
         host = hosts.setdefault("localhost" if local else address.host, dict(local))
         entry = {"folder": folders[node], "instance": instance_name(folders[node])}
-        host.setdefault("mcnode_nodes", []).append(entry)
+        host.setdefault("mcnode_nodes", []).append(
+            entry | ({"layered": True} if node in layered else {})
+        )
     return json.dumps({"mcnode": {"hosts": hosts}}, indent=2, ensure_ascii=False) + "\n"

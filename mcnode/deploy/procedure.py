@@ -10,7 +10,7 @@ from mcnode.deploy.contents import contents, next_record
 from mcnode.deploy.folder import Changes, update
 from mcnode.deploy.record import Record, read_record
 from mcnode.files.scenario_file import load
-from mcnode.model.errors import InputError, at, printable
+from mcnode.model.errors import InputError, at, counted, listed, printable
 from mcnode.model.scenario import Scenario, check_bounded
 from mcnode.splitting.cost import bisection_warning
 
@@ -31,11 +31,32 @@ def deploy(
         raise InputError(f"{printable(str(out))}: it has no keys to rotate; deploy with keys first")
     with at(path):
         record = next_record(scenario, record, rotate=rotate)
+        _check_method(scenario, record.settings.method, warn)
         files = contents(scenario, record)
         _check_demand(scenario, warn)
-    if record.settings.method == "bisection" and (warning := bisection_warning(scenario)):
+    if scenario.events:
+        warn(
+            f"deploy ignores the scenario's {counted(len(scenario.events), 'event')}. On running "
+            "daemons, use mcnode demand and mcnode ctl."
+        )
+    changes = update(out, files, record, force=force)
+    if changes.outdated:
+        warn(
+            f"your edits keep {listed(changes.outdated)} from being brought up to date. Move them "
+            "to a drop-in (systemctl edit), then add --force, which keeps a copy."
+        )
+    return earlier, record, changes
+
+
+def _check_method(scenario: Scenario, method: str, warn: Callable[[str], None]) -> None:
+    if method != "bisection":
+        return
+    if layered := [name for name, group in scenario.groups.items() if group.layers]:
+        raise InputError(
+            f"bisection cannot choose layers, as in {listed(layered)}; give --method sweep"
+        )
+    if warning := bisection_warning(scenario):
         warn(warning)
-    return earlier, record, update(out, files, record, force=force)
 
 
 def _check_demand(scenario: Scenario, warn: Callable[[str], None]) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from mcnode.files.disk import read_text
 from mcnode.files.document import (
     as_choice,
     as_fields,
@@ -13,7 +14,8 @@ from mcnode.files.document import (
     as_table,
     as_text,
     check_version,
-    read_document,
+    is_json,
+    parse_document,
 )
 from mcnode.files.key_file import KEY_FILE, read_keys
 from mcnode.files.parts import (
@@ -23,6 +25,7 @@ from mcnode.files.parts import (
     parse_utility,
     utility_fields,
 )
+from mcnode.files.stamps import read_stamps, stamped
 from mcnode.files.toml_text import toml_key, toml_value
 from mcnode.model.address import HostPort, listening_address, parse_address
 from mcnode.model.config import NodeConfig, Role, Timers, check_hold
@@ -32,6 +35,8 @@ from mcnode.model.limits import DEFAULT_TOLERANCE, check_name, check_number, che
 from mcnode.model.messages import METHODS
 
 NODE_FILE = "node.toml"
+RELAY_OFFSET = 1000
+"""A relay's port is its node's plus this, unless `relay_port` gives another."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,9 +58,10 @@ class Site:
 def read_site(path: Path, key_file: Path | None = None) -> Site:
     """`key_file` stands in for the one that the node's file names."""
     with at(path):
+        text = read_text(path)
         fields = as_fields(
             f"the {NODE_FILE} that mcnode deploy writes",
-            read_document(path),
+            parse_document(text, as_json=is_json(path)),
             required=("name", "address", "neighbours", "groups"),
             optional=(
                 "version",
@@ -68,7 +74,7 @@ def read_site(path: Path, key_file: Path | None = None) -> Site:
                 "relay_port",
             ),
         )
-        site = _parse_site(fields)
+        site = _parse_site(fields, read_stamps(text))
         if key_file is None and (named := fields.get("keys", KEY_FILE)) is not False:
             if not isinstance(named, str) or "\0" in named:
                 raise InputError("keys must be the name of a key file in quotes, or false")
@@ -76,7 +82,7 @@ def read_site(path: Path, key_file: Path | None = None) -> Site:
     return replace(site, config=_with_keys(site.config, key_file)) if key_file else site
 
 
-def _parse_site(fields: dict[str, Any]) -> Site:
+def _parse_site(fields: dict[str, Any], stamps: Mapping[str, str]) -> Site:
     check_version(fields)
     name = as_text("name", fields["name"])
     check_name("name", name)
@@ -110,6 +116,7 @@ def _parse_site(fields: dict[str, Any]) -> Site:
         ),
         timers=Timers(hold=check_hold(as_number("hold", fields.get("hold", Timers().hold)))),
         unit=unit,
+        stamp=stamps.get(name),
     )
     address = parse_address("address", as_text("address", fields["address"]))
     listen = as_text("listen", fields["listen"]) if "listen" in fields else None
@@ -194,4 +201,4 @@ def node_toml(site: Site) -> str:
     ]
     for title, table in tables.items():
         lines += ["", f"[{title}]", *(f"{toml_key(k)} = {toml_value(v)}" for k, v in table.items())]
-    return "\n".join(lines) + "\n"
+    return stamped("\n".join(lines) + "\n", {config.name: config.stamp} if config.stamp else {})

@@ -1,19 +1,22 @@
 """`operator.toml`: the links, the trees, and how to reach each node. It holds no utility."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from mcnode.files.disk import read_text
 from mcnode.files.document import (
     as_fields,
     as_list,
     as_table,
     as_text,
     check_version,
-    read_document,
+    is_json,
+    parse_document,
 )
 from mcnode.files.key_file import check_private, hex_keys, parse_keys
 from mcnode.files.parts import link_fields, parse_layers, parse_link, parse_unit
+from mcnode.files.stamps import read_stamps, stamped
 from mcnode.files.toml_text import toml_key, toml_value
 from mcnode.model.address import HostPort, parse_address
 from mcnode.model.config import Keys
@@ -33,6 +36,8 @@ class Deployment:
     addresses: Mapping[str, HostPort]
     keys: Mapping[str, Keys] = field(repr=False)
     unit: str | None = None
+    stamps: Mapping[str, str] = field(default_factory=dict)
+    """That of each node's latest `node.toml`, where it is known."""
 
     def tree_links(self) -> set[Ends]:
         return {(parent, child) for tree in self.trees.values() for child, parent in tree.items()}
@@ -56,10 +61,11 @@ class Deployment:
 
 def read_operator_file(path: Path) -> Deployment:
     with at(path):
-        deployment = parse_operator_file(read_document(path))
+        text = read_text(path)
+        deployment = parse_operator_file(parse_document(text, as_json=is_json(path)))
         if any(deployment.keys.values()):
             check_private(path)
-        return deployment
+        return replace(deployment, stamps=read_stamps(text))
 
 
 def parse_operator_file(document: object) -> Deployment:
@@ -126,4 +132,4 @@ def operator_toml(deployment: Deployment) -> str:
     for name, address in deployment.addresses.items():
         keys = {"keys": hex_keys(deployment.keys[name])} if deployment.keys[name] else {}
         lines.append(f"{toml_key(name)} = {toml_value({'address': str(address), **keys})}")
-    return "\n".join(lines) + "\n"
+    return stamped("\n".join(lines) + "\n", deployment.stamps)

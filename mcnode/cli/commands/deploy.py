@@ -72,7 +72,7 @@ def _summary(
     lists = {
         "Created": changes.created if earlier.folders else [],
         "Updated": changes.updated,
-        "Kept as edited": changes.kept,
+        "Kept as edited": changes.kept + changes.outdated,
         "Replaced edits are in": changes.copies,
         "Left the scenario (stop their daemons and delete their folders)": [
             folder for node, folder in earlier.folders.items() if node not in record.folders
