@@ -11,6 +11,7 @@ local MAGIC = "MCND"
 local VERSION = 1
 local MAC_BYTES = 16
 local BID_BYTES = 8
+local UDP_HEADER_BYTES = 8
 
 local TYPES = {
     [1] = "Reset", [2] = "DemandInterval", [3] = "Working", [4] = "Ack",
@@ -234,44 +235,48 @@ local function dissect(tvb, pinfo, tree)
     end
 end
 
-local function recognise(tvb, pinfo, root)
-    if tvb:len() < #MAGIC or tvb:raw(0, #MAGIC) ~= MAGIC then
+local function has_magic(tvb, at)
+    return tvb:len() >= at + #MAGIC and tvb:raw(at, #MAGIC) == MAGIC
+end
+
+-- UDP gives a port that another dissector owns to that one before any heuristic, and a testbed's
+-- free ports can be among those. Standing in for the owners would change how their own packets
+-- read. So a lookout on IP, which claims nothing, has UDP ask the heuristics first for one datagram.
+local UDP_ORDER = "udp.try_heuristic_first"
+local lookout = Proto("mcnode_port", "mcnode on another protocol's port")
+local reordered = false
+
+local function restore_order()
+    if reordered then
+        reordered = false
+        set_preference(UDP_ORDER, false)
+    end
+end
+
+lookout:register_heuristic("ip", function(tvb)
+    restore_order()
+    if set_preference and has_magic(tvb, UDP_HEADER_BYTES) and not get_preference(UDP_ORDER) then
+        reordered = true
+        set_preference(UDP_ORDER, true)
+    end
+    return false
+end)
+
+mcnode:register_heuristic("udp", function(tvb, pinfo, root)
+    restore_order()
+    if not has_magic(tvb, 0) then
         return false
     end
     pinfo.cols.protocol:set("MCNODE")
     pinfo.cols.info:set("mcnode")
     dissect(tvb, pinfo, root:add(mcnode, tvb()))
     return true
-end
-
-mcnode:register_heuristic("udp", recognise)
-
--- A heuristic never sees a port that another dissector owns, and a testbed's free ports can be
--- among those. So this one stands in front of the owners, and hands on whatever is not its own.
-local owners = {}
-local usher = Proto("mcnode_port", "mcnode on another protocol's port")
-
-function usher.dissector(tvb, pinfo, root)
-    if recognise(tvb, pinfo, root) then
-        return tvb:len()
-    end
-    local owner = owners[pinfo.match_uint]
-    if not owner then
-        return 0
-    end
-    -- An owner that fails has already marked its packet as malformed.
-    local returned, taken = pcall(owner.call, owner, tvb, pinfo, root)
-    return returned and taken or tvb:len()
-end
+end)
 
 function mcnode.init()
     names = {}
-    local ports, own = DissectorTable.get("udp.port"), tostring(usher.dissector)
-    for port = 1, 65535 do
-        local owner = ports:get_dissector(port)
-        if owner and tostring(owner) ~= own then
-            owners[port] = owner
-            ports:add(port, usher)
-        end
+    if set_preference then -- Older Wiresharks lack it, and leave each port to its owner.
+        set_preference("ip.try_heuristic_first", true)
+        set_preference("ipv6.try_heuristic_first", true)
     end
 end

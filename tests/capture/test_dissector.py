@@ -94,6 +94,20 @@ def test_any_port_will_do_and_its_owner_keeps_its_own_packets(tmp_path, passes):
 
 
 @needs("tshark")
+def test_other_traffic_reads_as_without_the_dissector_on_ports_that_mcnode_shares(tmp_path):
+    query = bytes.fromhex("000101000001000000000000") + b"\1a\0\0\1\0\1"
+    stun = bytes.fromhex("000100002112a442") + bytes(12)
+    sip = b"OPTIONS sip:a@b SIP/2.0\r\nCSeq: 1 OPTIONS\r\n\r\n"
+    payloads = [datagram(BODIES[2]), b"hello", query, stun, sip] * 2
+    ports = 53, 123, 1900, 3478, 5060, 7447, 44818
+    path = written(tmp_path / "a", [sent(data, port=port) for port in ports for data in payloads])
+    fields = "-Tfields", "-eframe.protocols"
+    expected = tool("tshark", "-r", path, *fields).splitlines()
+    expected[::5] = ["raw:ip:udp:mcnode"] * 2 * len(ports)
+    assert tshark(path, *fields).splitlines() == expected
+
+
+@needs("tshark")
 def test_a_wrong_length_is_malformed_but_a_short_snap_length_is_not(tmp_path):
     whole = datagram(BODIES[4])
     payloads = [whole, whole + b"!", whole[:-1], whole[:30], datagram(BODIES[6])]
