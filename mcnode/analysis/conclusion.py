@@ -11,8 +11,8 @@ from mcnode.analysis.follower import Follower
 from mcnode.analysis.link import Traffic
 from mcnode.analysis.rebuild import Rebuilt
 from mcnode.analysis.rules import Violation
+from mcnode.capture.merge import Captures, MergedFrame
 from mcnode.capture.names import Names
-from mcnode.capture.reader import Capture
 from mcnode.model.errors import InputError, counted
 from mcnode.model.messages import Window
 from mcnode.model.result import GroupResult, Result, Stats, all_finite, finite, group_fields
@@ -56,6 +56,8 @@ class Analysis:
     missed: int
     junction_answers: tuple[int, int]
     """How many could be checked against their children, and how many were seen."""
+    files: Sequence[str]
+    """Those that a MergedFrame refers to."""
 
     def to_dict(self) -> dict[str, Any]:
         result, stats = self.result, self.result.stats
@@ -82,9 +84,13 @@ class Analysis:
     def _violation_fields(self, violation: Violation) -> dict[str, Any]:
         ids = violation.group, violation.sender, violation.recipient
         group, sender, recipient = (self.names[each] if each else None for each in ids)
+        places: dict[str, list[Any]] = {"frames": list(violation.frames)}
+        if merged := [frame for frame in violation.frames if isinstance(frame, MergedFrame)]:
+            places["frames"] = [frame.number for frame in merged]
+            places["files"] = [self.files[frame.file] for frame in merged]
         return {
             "rule": violation.rule.value,
-            "frames": list(violation.frames),
+            **places,
             "group": group,
             "sender": sender,
             "recipient": recipient,
@@ -92,21 +98,23 @@ class Analysis:
         }
 
 
-def analyze(capture: Capture, warn: Callable[[str], None]) -> Analysis:
+def analyze(capture: Captures, warn: Callable[[str], None]) -> Analysis:
     follower = Follower()
     for packet in capture:
         follower.feed(packet)
     for warning in capture.warnings():
-        warn(f"{capture.label}: {warning}")
+        warn(warning)
     if not capture.packets:
+        whose = "its" if len(capture.files) == 1 else "their"
         raise InputError(
-            f"{capture.label}: no mcnode packet is in its {counted(capture.frames, 'frame')}; "
-            "check the capture's interface and filter"
+            f"{capture.label}: no mcnode packet is in {whose} {counted(capture.frames, 'frame')}; "
+            "check the capture's interface and filter. A filter on mcnode's port misses packets "
+            "in a tunnel, and an encrypted tunnel must be captured on its own interface"
         )
-    return conclude(follower, capture.names)
+    return conclude(follower, capture.names, [file.label for file in capture.files])
 
 
-def conclude(follower: Follower, names: Names) -> Analysis:
+def conclude(follower: Follower, names: Names, files: Sequence[str] = ()) -> Analysis:
     hubs, lives = follower.sessions.hubs(), follower.sessions.lives
     records = {names[group]: record for group, record in follower.groups.items()}
     rebuilt = {n: Rebuilt(r, lives, names, sees_leaves=not hubs) for n, r in records.items()}
@@ -152,6 +160,7 @@ def conclude(follower: Follower, names: Names) -> Analysis:
         duplicates=follower.duplicates,
         missed=follower.sessions.missed,
         junction_answers=follower.audit.junction_answers(),
+        files=files,
     )
 
 

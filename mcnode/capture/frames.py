@@ -7,6 +7,7 @@ and pass over a file that is cut off.
 import gzip
 import struct
 import zlib
+from bisect import bisect
 from collections.abc import Callable, Iterator
 from io import BufferedIOBase, BufferedReader
 from typing import NamedTuple
@@ -14,13 +15,14 @@ from typing import NamedTuple
 from mcnode.capture.pcapng import (
     BYTE_ORDER_MAGIC,
     DROPPED_COMMENT,
+    LARGEST_RECORD,
     NAME_COMMENT,
     Block,
     Option,
 )
 from mcnode.model.errors import InputError
 
-_LARGEST_RECORD = 1 << 24
+_MOST_RUNS = 1 << 16
 # By magic number: ticks per second, and the size of a frame's header.
 _PCAP_KINDS = {0xA1B2C3D4: (10**6, 16), 0xA1B23C4D: (10**9, 16), 0xA1B2CD34: (10**6, 24)}
 # Journal entries and custom blocks hold no packet, but Wireshark gives each a frame number.
@@ -52,6 +54,26 @@ class _Interface(NamedTuple):
     offset: int
 
 
+class _Interfaces:
+    """A section's, in bounded memory: a run of equal ones is kept once, and so many runs are."""
+
+    def __init__(self) -> None:
+        self.count = self.kept = 0
+        self._starts: list[int] = []
+        self._runs: list[_Interface] = []
+
+    def __getitem__(self, index: int) -> _Interface:
+        return self._runs[bisect(self._starts, index) - 1]
+
+    def add(self, interface: _Interface) -> None:
+        if self.kept == self.count:
+            if self._runs[-1:] != [interface] and len(self._runs) < _MOST_RUNS:
+                self._starts.append(self.count)
+                self._runs.append(interface)
+            self.kept += self._runs[-1] == interface
+        self.count += 1
+
+
 class _CutOff(Exception):
     pass
 
@@ -65,7 +87,7 @@ class Frames:
             self._stream = gzip.GzipFile(fileobj=stream)
         self._learn = learn
         self._order, self._time = "<", 0.0
-        self._interfaces: list[_Interface] = []
+        self._interfaces = _Interfaces()
         self.count = 0
         self.cut_off = False
 
@@ -104,7 +126,7 @@ class Frames:
         header = struct.Struct(order + "4I")
         while head := self._read(header_bytes, may_end=True):
             seconds, ticks, size, length = header.unpack_from(head)
-            if size > _LARGEST_RECORD:
+            if size > LARGEST_RECORD:
                 raise self._damaged(f"a frame claims {size:,} bytes")
             data = self._read(size)
             self.count += 1
@@ -116,7 +138,7 @@ class Frames:
             if _is_section(head[:4]):
                 self._begin_section(head[8:])
             kind, size = struct.unpack_from(self._order + "II", head)
-            if size % 4 or not 12 <= size <= _LARGEST_RECORD:
+            if size % 4 or not 12 <= size <= LARGEST_RECORD:
                 raise self._damaged(f"a block claims {size:,} bytes")
             rest = head[8:] + self._read(size - 12)
             if rest[-4:] != head[4:8]:
@@ -130,7 +152,7 @@ class Frames:
         if BYTE_ORDER_MAGIC not in (int.from_bytes(mark), int.from_bytes(mark, "little")):
             raise self._damaged("a section has no byte-order mark")
         self._order = ">" if int.from_bytes(mark) == BYTE_ORDER_MAGIC else "<"
-        self._interfaces = []
+        self._interfaces = _Interfaces()
 
     def _block(self, kind: int, body: bytes) -> Frame | None:
         if kind == Block.PACKET:
@@ -161,8 +183,14 @@ class Frames:
         return Frame(self.count + 1, time, interface.link_type, body[20:end], length, dropped)
 
     def _interface(self, index: int) -> _Interface:
-        if index >= len(self._interfaces):
+        if index >= self._interfaces.count:
             raise self._damaged(f"a frame names interface {index}, which is not described")
+        if index >= self._interfaces.kept:
+            raise InputError(
+                f"frame {self.count + 1} names interface {index:,}, and only the first "
+                f"{self._interfaces.kept:,} of a section can be told apart; if the file was "
+                "merged, give the files that it was made from instead"
+            )
         return self._interfaces[index]
 
     def _add_interface(self, body: bytes) -> None:
@@ -171,7 +199,7 @@ class Frames:
         (digits,) = struct.unpack("B", options.get(Option.TIME_RESOLUTION, b"\6"))
         (offset,) = struct.unpack(self._order + "q", options.get(Option.TIME_OFFSET, bytes(8)))
         ticks = (2 if digits & 0x80 else 10) ** (digits & 0x7F)
-        self._interfaces.append(_Interface(link_type, snap_length, ticks, offset))
+        self._interfaces.add(_Interface(link_type, snap_length, ticks, offset))
 
     def _options(self, body: bytes, at: int) -> Iterator[tuple[int, bytes]]:
         while at + 4 <= len(body):

@@ -3,6 +3,7 @@
 from enum import IntEnum
 
 BYTE_ORDER_MAGIC = 0x1A2B3C4D
+LARGEST_RECORD = 1 << 24
 RAW_IP = 101
 """The link type of frames that begin with an IPv4 or IPv6 header."""
 

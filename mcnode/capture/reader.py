@@ -1,5 +1,8 @@
 """The mcnode packets of a capture file, with an account of whatever else it held."""
 
+import errno
+import math
+import re
 import sys
 from collections import Counter
 from collections.abc import Iterator
@@ -9,7 +12,7 @@ from pathlib import Path
 from typing import cast
 
 from mcnode.capture.frames import Frame, Frames
-from mcnode.capture.layers import LINK_TYPES, udp_datagram
+from mcnode.capture.layers import LINK_TYPES, contents
 from mcnode.capture.names import Names
 from mcnode.capture.packet import NO_KEYS, Keyring, Packet, dissect
 from mcnode.model.errors import InputError, at, printable
@@ -18,20 +21,23 @@ from mcnode.wire.layout import MAGIC
 from mcnode.wire.packets import Hello
 
 STANDARD_INPUT = "-"
-# Link, IPv6 and UDP headers end before this, so a frame cut later shows whether it is mcnode's.
-_LONGEST_HEADERS = 80
+# Link, IP and UDP headers end before this, in a tunnel within a tunnel too, so a frame that is cut
+# later shows whether it is mcnode's.
+_LONGEST_HEADERS = 256
+# A version and a type, which are small numbers, tell a header from a mention of the magic in text.
+_HEADER = re.compile(re.escape(MAGIC) + rb"[\x01-\x08][\x01-\x1f]")
 
 
 class Capture:
     """Iterate once, in constant memory. The counts are complete when that has ended."""
 
-    def __init__(self, path: str, keyring: Keyring = NO_KEYS) -> None:
+    def __init__(self, path: str, keyring: Keyring = NO_KEYS, names: Names | None = None) -> None:
         self._path, self._keyring = path, keyring
         self.label = "standard input" if path == STANDARD_INPUT else printable(path)
-        self.names = Names(keyring.names)
-        self.frames = self.packets = self.cut = 0
+        self.names = names or Names(keyring.names)
+        self.frames = self.packets = 0
         self._cut_off = False
-        self._stubs = 0
+        self._snapped = self._fragments = self._hidden = 0
         self._unknown_links: Counter[int] = Counter()
 
     def __iter__(self) -> Iterator[Packet]:
@@ -40,9 +46,15 @@ class Capture:
             for frame in frames:
                 if packet := self._packet(frame):
                     self.packets += 1
-                    self.cut += packet.cut
                     yield packet
             self.frames, self._cut_off = frames.count, frames.cut_off
+
+    def start(self) -> float:
+        """The time of the first frame, or minus infinity where that cannot be read twice."""
+        if self._path == STANDARD_INPUT or not Path(self._path).is_file():
+            return -math.inf
+        with at(self.label), self._open() as stream:
+            return next((frame.time for frame in Frames(stream, self.names.learn)), -math.inf)
 
     @property
     def skipped(self) -> int:
@@ -51,10 +63,20 @@ class Capture:
     def warnings(self) -> Iterator[str]:
         if self._cut_off:
             yield f"the file is cut off after frame {self.frames:,}; all before that was read."
-        if self.cut or self._stubs:
+        if self._snapped:
             yield (
-                f"a short snap length, or IP fragmentation, cut {self.cut + self._stubs:,} of the "
-                "frames; capture with tcpdump -s 0 to see them whole."
+                f"a short snap length cut {self._snapped:,} of the frames; "
+                "capture with tcpdump -s 0 to see them whole."
+            )
+        if self._fragments:
+            yield (
+                f"IP fragmentation, or a wrong UDP length, cut {self._fragments:,} of the packets; "
+                "fragments are not reassembled, so raise the MTU or use --capture."
+            )
+        if self._hidden:
+            yield (
+                f"mcnode's packets seem to be in {self._hidden:,} of the frames, behind headers "
+                "that cannot be read; capture on the tunnel's own interface, or use --capture."
             )
         for link_type, count in self._unknown_links.items():
             yield (
@@ -70,20 +92,25 @@ class Capture:
         try:
             return Path(self._path).open("rb")
         except OSError as error:
-            raise InputError(f"cannot read it ({error.strerror}); check the path") from None
+            cure = "raise ulimit -n" if error.errno == errno.EMFILE else "check the path"
+            raise InputError(f"cannot read it ({error.strerror}); {cure}") from None
 
     def _packet(self, frame: Frame) -> Packet | None:
         if frame.link_type not in LINK_TYPES:
             self._unknown_links[frame.link_type] += 1
             return None
+        snapped = len(frame.data) < frame.length
         if MAGIC not in frame.data:  # This spares other traffic a parse.
-            self._stubs += len(frame.data) < min(frame.length, _LONGEST_HEADERS)
+            self._snapped += snapped and len(frame.data) < _LONGEST_HEADERS
             return None
-        datagram = udp_datagram(frame)
-        if datagram is None or not datagram.data.startswith(MAGIC):
+        datagram, icmp = contents(frame)
+        if datagram is None:
+            self._hidden += not icmp and bool(_HEADER.search(frame.data))
             return None
         seen = Seen(frame.time, datagram.source, datagram.destination, datagram.data, frame.dropped)
         packet = dissect(frame.number, seen, datagram.length, self._keyring)
+        self._snapped += packet.cut and snapped
+        self._fragments += packet.cut and not snapped
         if packet.header and isinstance(packet.body, Hello):
             self.names.hear(packet.header, packet.body)
         return packet

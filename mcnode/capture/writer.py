@@ -1,10 +1,5 @@
-"""Streams datagrams to a pcapng file, each inside the IP and UDP headers that it travelled in.
+"""Streams datagrams to a pcapng file, each inside the IP and UDP headers that it travelled in."""
 
-Only whole blocks are written, so the file can be read at any moment, however its writer ends.
-"""
-
-import contextlib
-import os
 import struct
 from collections.abc import Callable, Iterable
 from functools import lru_cache
@@ -20,6 +15,7 @@ from mcnode.capture.pcapng import (
     Block,
     Option,
 )
+from mcnode.capture.sink import Sink
 from mcnode.model.errors import InputError, printable
 from mcnode.model.trace import Seen
 
@@ -33,20 +29,23 @@ _MAPPED = bytes(10) + b"\xff\xff"
 class CaptureFile:
     """A Tap. `names` are those of nodes and groups, which the packets' headers give as hashes.
 
-    Datagrams wait in memory until later ones push them out, or until `flush`.
+    Datagrams wait in memory until later ones push them out, or until `flush`. A `path` that ends
+    in .gz is compressed. With `append`, a capture that is there already gains a section.
     """
 
-    def __init__(self, path: Path, names: Iterable[str], warn: Callable[[str], None]) -> None:
+    def __init__(
+        self, path: Path, names: Iterable[str], warn: Callable[[str], None], *, append: bool = False
+    ) -> None:
         self._shown, self._warn = printable(str(path)), warn
         try:
-            self._file = path.open("wb", buffering=0)
+            self._file = Sink(path, warn, append=append)
         except OSError as error:
             raise InputError(
                 f"{self._shown}: cannot write the capture there ({error.strerror}); "
                 "name a file in a folder that exists and is writable"
             ) from None
         self._names: set[str] = set()
-        self._size, self._since = 0, 0.0
+        self._since = 0.0
         application = _option(Option.APPLICATION, b"mcnode")
         self._blocks = [
             _block(Block.SECTION, struct.pack("<IHHq", BYTE_ORDER_MAGIC, 1, 0, -1), application),
@@ -84,35 +83,22 @@ class CaptureFile:
 
     def flush(self) -> None:
         blocks, self._blocks, self._waiting = self._blocks, [], 0
-        if self._file.closed:
-            return
-        data, done = memoryview(b"".join(blocks)), 0
-        try:
-            while done < len(data):
-                done += os.write(self._file.fileno(), data[done:])
-        except OSError as error:
-            self._give_up(blocks, done, error)
-        else:
-            self._size += done
+        if blocks:
+            self._attempt(lambda: self._file.write(blocks))
 
     def close(self) -> None:
         self.flush()
-        with contextlib.suppress(OSError):
-            self._file.close()
+        self._attempt(self._file.close)
 
-    def _give_up(self, blocks: list[bytes], written: int, error: OSError) -> None:
-        for block in blocks:
-            written -= len(block)
-            if written >= 0:
-                self._size += len(block)
-        with contextlib.suppress(OSError):  # A pipe or a device cannot be cut.
-            self._file.truncate(self._size)
-        with contextlib.suppress(OSError):
-            self._file.close()
-        self._warn(
-            f"{self._shown}: the capture has stopped ({error.strerror}). "
-            "What was written so far can be read."
-        )
+    def _attempt(self, action: Callable[[], None]) -> None:
+        try:
+            if not self._file.closed:
+                action()
+        except OSError as error:
+            self._warn(
+                f"{self._shown}: the capture has stopped ({error.strerror}). "
+                "What was written so far can be read."
+            )
 
 
 def _padded(data: bytes) -> bytes:

@@ -1,19 +1,19 @@
-"""What `decode` and `analyze` both take: a capture, and the keys to check it with."""
+"""What `decode` and `analyze` both take: captures, and the keys to check them with."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import click
 
+from mcnode.capture.merge import Captures
 from mcnode.capture.packet import Keyring
-from mcnode.capture.reader import Capture
 from mcnode.cli.options import combined
 from mcnode.model.limits import check_name
 from mcnode.wire.packets import name_id
 
 options = combined(
-    click.argument("path", metavar="CAPTURE"),
+    click.argument("paths", metavar="CAPTURE...", nargs=-1, required=True),
     click.option(
         "--keys",
         type=click.Path(path_type=Path),
@@ -24,12 +24,12 @@ options = combined(
 )
 
 
-def open_capture(path: str, keys: Path | None) -> Capture:
+def open_captures(paths: Sequence[str], keys: Path | None) -> Captures:
     if keys is None:
-        return Capture(path)
+        return Captures(paths)
     from mcnode.files.keyring import find_keys
 
-    return Capture(path, Keyring(find_keys(keys)))
+    return Captures(paths, Keyring(find_keys(keys)))
 
 
 def identities(option: str, names: Iterable[str]) -> set[int]:

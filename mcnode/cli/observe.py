@@ -1,6 +1,9 @@
 """Options that name a file to write, such as `--capture` and `--report`."""
 
+import gzip
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +12,24 @@ import click
 from mcnode.model.errors import InputError, printable
 
 
+def _begins_like(path: Path, magic: bytes) -> bool:
+    for opener in (open, gzip.open):
+        with suppress(gzip.BadGzipFile, EOFError, zlib.error), opener(path, "rb") as file:
+            if magic.startswith(file.read(len(magic))):
+                return True
+    return False
+
+
 def _output_option(flag: str, suffix: str, magic: bytes, text: str) -> Callable[[Any], Any]:
     """A slip on the command line must not cost a file of another kind, such as the scenario."""
 
     def check(_context: click.Context, _option: click.Parameter, path: Path | None) -> Path | None:
-        if path and path.suffix.lower() != suffix and path.is_file():
-            with path.open("rb") as file:
-                if not magic.startswith(file.read(len(magic))):
-                    raise InputError(
-                        f"{printable(str(path))}: {flag} would replace this file, which is of "
-                        f"another kind; give another name, ending in {suffix}"
-                    )
+        unnamed = path and not path.name.lower().endswith((suffix, f"{suffix}.gz"))
+        if path and unnamed and path.is_file() and not _begins_like(path, magic):
+            raise InputError(
+                f"{printable(str(path))}: {flag} would replace this file, which is of "
+                f"another kind; give another name, ending in {suffix}"
+            )
         return path
 
     kind = click.Path(dir_okay=False, readable=False, path_type=Path)
@@ -27,7 +37,10 @@ def _output_option(flag: str, suffix: str, magic: bytes, text: str) -> Callable[
 
 
 capture_option = _output_option(
-    "--capture", ".pcapng", b"\n\r\r\n", "Write every datagram to a capture file."
+    "--capture",
+    ".pcapng",
+    b"\n\r\r\n",
+    "Write every datagram to a capture file; .gz compresses it.",
 )
 report_option = _output_option(
     "--report", ".html", b"<!", "Write a self-contained page on the result."

@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 from mcnode.analysis.conclusion import Analysis, LinkAnalysis, View
 from mcnode.analysis.rules import Violation
+from mcnode.capture.merge import MergedFrame
 from mcnode.model.errors import counted, listed, printable, quoted
 from mcnode.report import text
 from mcnode.report.columns import columns, number
 
 TRAFFIC_HEADING = ["group", "link", "datagrams", "repeats", "dropped", "round trips", "mean ms"]
+_FEW_FILES = 8
 _FEW_LINKS = 15
 _FEW_VIOLATIONS = 20
 
@@ -63,6 +65,10 @@ def progress(analysis: Analysis) -> Iterator[str]:
 
 def caveats(analysis: Analysis) -> Iterator[str]:
     """What the capture does not show."""
+    if len(analysis.files) > 1:
+        some = [f"{number}: {file}" for number, file in enumerate(analysis.files[:_FEW_FILES], 1)]
+        more = ", ..." * (len(analysis.files) > _FEW_FILES)
+        yield f"Merged by time from {len(analysis.files):,} files ({', '.join(some)}{more})."
     beyond = f" It does not show what lies beyond {listed(analysis.open_ends)}."
     if analysis.view is View.ONE_HOST:
         yield f"This is one host's view, that of {quoted(analysis.host)}.{beyond}"
@@ -97,8 +103,13 @@ def verdict(analysis: Analysis) -> str:
 
 
 def where(violation: Violation, analysis: Analysis) -> str:
-    first, *others = violation.frames
-    place = f"frame {first}" + f" (with {', '.join(map(str, others))})" * bool(others)
+    first, *others = (
+        f"{frame.number} of {analysis.files[frame.file]}"
+        if isinstance(frame, MergedFrame)
+        else str(frame)
+        for frame in violation.frames
+    )
+    place = f"frame {first}" + f" (with {', '.join(others)})" * bool(others)
     if violation.sender:
         place += f", {analysis.names[violation.sender]} → {analysis.names[violation.recipient]}"
     return place

@@ -1,5 +1,6 @@
 import gzip
 import struct
+import tracemalloc
 from random import Random
 
 import pytest
@@ -8,9 +9,11 @@ from mcnode import InputError
 from mcnode.analysis.conclusion import conclude
 from mcnode.analysis.follower import Follower
 from mcnode.capture.fields import packet_fields
+from mcnode.capture.names import Names
 from mcnode.capture.reader import Capture
 from mcnode.report import findings, packets
 from mcnode.report.page import page
+from mcnode.wire.packets import name_id
 from tests.capture.traffic import (
     BODIES,
     block,
@@ -172,3 +175,27 @@ def test_damage_anywhere_gives_an_analysis_or_an_input_error(read, tmp_path):
         assert page("damaged", analysis.result, analysis)
         flagged += bool(analysis.violations)
     assert flagged > 10
+
+
+def test_any_number_of_like_interfaces_takes_no_memory(read):
+    content = section() + interface(1) * 10_000 + interface(101, digits=3)
+    content += packet_block(10_000, 2000, FRAME)
+    tracemalloc.start()
+    (packet,), _ = read(content)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert packet.seen.time == 2 and peak < 300_000
+
+
+def test_too_many_unlike_interfaces_matter_only_to_a_frame_that_names_a_late_one(read):
+    content = section() + (interface(1) + interface(101)) * 33_000 + packet_block(65_535, 1, FRAME)
+    assert len(read(content)[0]) == 1
+    with pytest.raises(InputError, match=r"frame 2 names interface 65,537.*first 65,536"):
+        read(content + packet_block(65_537, 1, FRAME))
+
+
+def test_names_beyond_a_bound_on_memory_show_as_ids():
+    names, long = Names(), [f"{number:060000}" for number in range(2300)]
+    for name in long:
+        names.learn(name)
+    assert names[name_id(long[0])] == long[0] and len(names[name_id(long[-1])]) == 16

@@ -15,16 +15,18 @@ from mcnode.report.observer import check_report_path, write_report
 @click.option("--all", "everything", is_flag=True, help="Print every row of a large analysis.")
 @observe.report_option
 def command(
-    path: str, keys: Path | None, as_json: bool, everything: bool, report: Path | None
+    paths: tuple[str, ...], keys: Path | None, as_json: bool, everything: bool, report: Path | None
 ) -> None:
     """Rebuild a split from a capture, and check the protocol's rules.
 
-    CAPTURE is a pcap or pcapng file, gzipped or not, or - for standard input. Exit status 1 means
-    that a rule is broken, and 3 that the capture does not show a finished split.
+    CAPTURE is a pcap or pcapng file, gzipped or not, or - for standard input. Several are merged
+    by time. Exit status 1 means that a rule is broken, and 3 that the capture does not show a
+    finished split.
     """
     if report:
-        check_report_path(report, Path(path))
-    capture = capture_input.open_capture(path, keys)
+        for path in paths:
+            check_report_path(report, Path(path))
+    capture = capture_input.open_captures(paths, keys)
     analysis = analyze(capture, warn)
     if as_json:
         print_json(analysis.to_dict())

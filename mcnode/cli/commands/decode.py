@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from mcnode.capture.fields import MALFORMED, packet_fields, type_of
+from mcnode.capture.merge import MergedFrame
 from mcnode.capture.packet import Mac, Packet
 from mcnode.cli import capture_input
 from mcnode.cli.output import note, warn
@@ -30,7 +31,7 @@ _TYPES = [*PacketType.__members__, MALFORMED]
     help=f"Only of this type: {', '.join(_TYPES)}.",
 )
 def command(
-    path: str,
+    paths: tuple[str, ...],
     keys: Path | None,
     as_json: bool,
     nodes: tuple[str, ...],
@@ -39,10 +40,10 @@ def command(
 ) -> None:
     """Print a capture's packets, one to a line.
 
-    CAPTURE is a pcap or pcapng file, gzipped or not, or - for standard input. Each filter may be
-    given more than once. Exit status 1 means that a MAC is wrong.
+    CAPTURE is a pcap or pcapng file, gzipped or not, or - for standard input. Several are merged
+    by time. Each filter may be given more than once. Exit status 1 means that a MAC is wrong.
     """
-    capture = capture_input.open_capture(path, keys)
+    capture = capture_input.open_captures(paths, keys)
     node_ids = capture_input.identities("--node", nodes)
     group_ids = capture_input.identities("--group", groups)
 
@@ -54,26 +55,32 @@ def command(
         at_node = not nodes or header.sender in node_ids or header.recipient in node_ids
         return at_node and (not groups or header.group in group_ids)
 
-    live, zero = not Path(path).is_file(), None
+    live, zero = not all(Path(path).is_file() for path in paths), None
+    width = max(len(file.label) for file in capture.files)
     macs: Counter[Mac] = Counter()
     for packet in capture:
         zero = packet.seen.time if zero is None else zero
         if not wanted(packet):
             continue
         macs[packet.mac] += 1
+        file = None
+        if isinstance(frame := packet.frame, MergedFrame):
+            file, packet = capture.files[frame.file].label, packet._replace(frame=frame.number)
         if as_json:
-            print(json.dumps(packet_fields(packet, capture.names), allow_nan=False), flush=live)
+            fields = ({"file": file} if file else {}) | packet_fields(packet, capture.names)
+            print(json.dumps(fields, allow_nan=False), flush=live)
         else:
-            print(line(packet, capture.names, zero), flush=live)
+            margin = file.ljust(width + 1) if file else ""
+            print(margin + line(packet, capture.names, zero), flush=live)
     sys.stdout.flush()
 
     for warning in capture.warnings():
-        warn(f"{capture.label}: {warning}")
+        warn(warning)
     for name in () if macs else (*nodes, *groups):
         if name not in capture.names:
             warn(f"the capture never names {quoted(name)}{suggestion(name, capture.names)}.")
     shown = f", {macs.total():,} of them shown" if nodes or groups or types else ""
-    others = counted(capture.skipped, "other frame")
+    others = counted(capture.frames - capture.packets, "other frame")
     note(f"{counted(capture.packets, 'mcnode packet')}{shown}; {others} skipped.")
     if keys:
         note("MACs: " + ", ".join(f"{macs[verdict]:,} {verdict}" for verdict in Mac) + ".")
