@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from operator import add
 from typing import NamedTuple
 
 from mcnode.model.layers import layer_rates, layer_values
 from mcnode.model.messages import Quota
 from mcnode.model.result import GroupResult, ReceiverResult, TreeLink
-from mcnode.model.scenario import Ends, Group, Tree
+from mcnode.model.scenario import Ends, Group, Scenario, Tree
 
 _TIE = 1e-14
 """Gains that differ by less than this part of the worth behind them differ by rounding alone."""
@@ -100,6 +101,18 @@ class LayeredTree:
             if node in self.own:
                 payments[node] = parts[-1]
         return charges, payments
+
+
+def layered_trees(scenario: Scenario) -> dict[str, LayeredTree]:
+    return {n: LayeredTree(g, scenario.trees[n]) for n, g in scenario.groups.items() if g.layers}
+
+
+def continuous_part(scenario: Scenario) -> Scenario | None:
+    """The scenario without its layered groups. None if it has no others."""
+    rest = {name: group for name, group in scenario.groups.items() if not group.layers}
+    if len(rest) == len(scenario.groups):
+        return scenario
+    return replace(scenario, groups=rest) if rest else None
 
 
 def _divide(bills: Sequence[float], takers: Sequence[_Taker]) -> list[list[float]]:

@@ -1,21 +1,48 @@
 """The central solution of a scenario, which overlays are measured against."""
 
 import time
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from mcnode.market.auctioneer import OnRound
-from mcnode.model.limits import MIN_TOLERANCE, check_tolerance
+from mcnode.market.auctioneer import OnRound, unfilled
+from mcnode.model.errors import InputError, quoted
+from mcnode.model.limits import MIN_TOLERANCE, check_number, check_tolerance
 from mcnode.model.messages import Quota
-from mcnode.model.result import GroupResult, Result, Round, Stats, all_finite, link_results, welfare
+from mcnode.model.result import (
+    GroupResult,
+    Result,
+    Stats,
+    all_finite,
+    finite,
+    link_results,
+    welfare,
+)
 from mcnode.model.scenario import Ends, Scenario, check_bounded
 from mcnode.model.state import last_state
+from mcnode.solver.compare import alternatives
+from mcnode.solver.exact import optimum
 from mcnode.solver.forest import Forest
-from mcnode.solver.layered import LayeredTree
+from mcnode.solver.greedy import greedy
+from mcnode.solver.layered import LayeredTree, continuous_part, layered_trees
 from mcnode.solver.market import clear
+from mcnode.solver.rationing import Outcome, ration
 from mcnode.solver.results import group_results
+
+TIME_LIMIT = 60.0
+
+
+def check_options(*, market: bool, exact: bool, time_limit: float | None, compare: bool) -> None:
+    if compare and not market:
+        raise InputError("--compare weighs uses of the same capacities; add --market")
+    if exact and not market:
+        raise InputError(
+            "--exact is for a market, as the result at fixed prices is always exact; add --market"
+        )
+    if time_limit is not None:
+        check_number("the time limit", time_limit, unlimited=True)
+        if not exact:
+            raise InputError("--time-limit ends the search of --exact; add --exact")
 
 
 def solve(
@@ -23,18 +50,47 @@ def solve(
     tolerance: float,
     *,
     market: bool = False,
+    exact: bool = False,
+    time_limit: float | None = None,
+    compare: bool = False,
     on_round: OnRound | None = None,
 ) -> Result:
     """The result for the state that the scenario's events end in."""
     check_tolerance(tolerance)
+    check_options(market=market, exact=exact, time_limit=time_limit, compare=compare)
+    continuous = [name for name, group in scenario.groups.items() if not group.layers]
+    layered = len(continuous) < len(scenario.groups)
+    if exact and continuous:
+        raise InputError(
+            f"--exact needs every group to have layers, and group {quoted(continuous[0])} has "
+            "none; give it layers, or leave --exact out"
+        )
     state = last_state(scenario)
     if present := state.scenario():
-        result = _solve(present, tolerance, market, on_round)
+        limit = (time_limit or TIME_LIMIT) if exact else None
+        result = _solve(present, tolerance, market, limit, on_round)
     else:
         links = link_results(state.links, {}, tolerance, market=market)
         result = Result(
             converged=True, method="central", welfare=0.0, groups={}, links=links, stats=Stats()
         )
+    if (
+        market
+        and layered
+        and result.converged
+        and not any(g.layers for g in result.groups.values())
+    ):
+        result = replace(result, welfare_bound=result.welfare)  # All who took layers have left.
+    if compare:
+        if layered:
+            others = {"greedy": _greedy_welfare(present, tolerance) if present else 0.0}
+        else:
+            others = (
+                alternatives(present, tolerance)
+                if present
+                else dict.fromkeys(("single_rate", "unicast"), 0.0)
+            )
+        result = replace(result, comparison={"multirate": result.welfare, **others})
     groups = {}
     for name, group in scenario.groups.items():
         found = result.groups.get(name) or GroupResult(group.source, {}, [], {})
@@ -42,33 +98,58 @@ def solve(
     return replace(result, groups=groups, unit=scenario.unit)
 
 
-def _solve(scenario: Scenario, tolerance: float, market: bool, on_round: OnRound | None) -> Result:
+def _solve(
+    scenario: Scenario,
+    tolerance: float,
+    market: bool,
+    exact_within: float | None,
+    on_round: OnRound | None,
+) -> Result:
     check_bounded(scenario, market=market)
     began = time.perf_counter()
-    trees = {n: LayeredTree(g, scenario.trees[n]) for n, g in scenario.groups.items() if g.layers}
-    groups = {name: tree.result(_at_fixed_prices(scenario, tree)) for name, tree in trees.items()}
-    cleared, seconds = True, time.perf_counter() - began
-    rounds: Sequence[Round] = []
-    if rest := {name: group for name, group in scenario.groups.items() if not group.layers}:
-        smooth = replace(scenario, groups=rest) if trees else scenario
-        forest = Forest(smooth)
+    trees = layered_trees(scenario)
+    if exact_within is not None:
+        outcome = optimum(scenario, trees, tolerance, exact_within)
+    elif market and trees:
+        outcome = ration(scenario, trees, tolerance, on_round)
+    else:
+        offers = {name: _at_fixed_prices(scenario, tree) for name, tree in trees.items()}
+        outcome = Outcome(True, offers)
+    groups = {name: tree.result(outcome.offers[name]) for name, tree in trees.items()}
+    groups |= outcome.continuous
+    cleared, rounds, seconds = outcome.cleared, outcome.rounds, time.perf_counter() - began
+    if not outcome.continuous and (rest := continuous_part(scenario)):
+        forest = Forest(rest)
         if market:
-            (cleared, _, solution, rounds), prices = clear(smooth, forest, tolerance, on_round)
+            (cleared, _, solution, rounds), prices = clear(rest, forest, tolerance, on_round)
         else:
             prices = np.array([link.price for link in scenario.links])
             solution = forest.solve(prices, tolerance / 2)
         seconds = time.perf_counter() - began
-        groups |= group_results(smooth, forest, prices, solution, tolerance)
+        groups |= group_results(rest, forest, prices, solution, tolerance)
     tree_links = sum(map(len, scenario.trees.values()))
-    return Result(
+    total = welfare(scenario.groups, groups)
+    result = Result(
         converged=cleared and all_finite(groups),
         method="central",
-        welfare=welfare(scenario.groups, groups),
+        welfare=total,
         groups=groups,
+        # A link shows the price of the last group that uses it, so the continuous ones come last.
         links=link_results(scenario.links, groups, tolerance, market=market),
         stats=Stats(tree_links=tree_links, rounds=len(rounds) or 1, seconds=seconds),
         auction=rounds,
+        welfare_bound=None if total is None or outcome.gap is None else finite(total + outcome.gap),
     )
+    return replace(result, unfilled=[(link.parent, link.child) for link in unfilled(result)])
+
+
+def _greedy_welfare(scenario: Scenario, tolerance: float) -> float | None:
+    """Continuous groups clear a market on what the greedy receivers leave."""
+    total, left = greedy(scenario)
+    if (rest := continuous_part(replace(scenario, links=left))) is None:
+        return total
+    result = _solve(rest, tolerance, True, None, None)
+    return total + result.welfare if result.converged and result.welfare is not None else None
 
 
 def _at_fixed_prices(scenario: Scenario, layered: LayeredTree) -> dict[Ends, Quota]:

@@ -4,8 +4,12 @@ import itertools
 from collections import defaultdict
 from random import Random
 
-from mcnode import Group, Layers, Link, Scenario
+from mcnode import Group, Layers, Link, Log, Scenario
+from mcnode.market.demand import on_sale
+from mcnode.market.rationing import Choice, Rationing
 from mcnode.model.layers import layer_values
+from mcnode.solver.layered import layered_trees
+from mcnode.solver.rationing import streams
 
 
 def small_network(seed, groups=1, most_nodes=7):
@@ -70,3 +74,22 @@ def backbone(seed, nodes=None, groups=None):
 def _viewer(random):
     steps = [random.gammavariate(0.6, 1) for _ in range(random.randint(2, 5))]
     return Layers(list(itertools.accumulate(steps)), weight=random.uniform(1, 6))
+
+
+def mixed(seed):
+    """A small backbone on which every other group is continuous, with `log` receivers."""
+    scenario, random = backbone(seed, nodes=8, groups=6), Random(seed)
+    groups = dict(scenario.groups)
+    for name, group in list(groups.items())[::2]:
+        receivers = {node: Log(weight=random.uniform(0.5, 4)) for node in group.receivers}
+        groups[name] = Group(group.source, receivers)
+    return Scenario(scenario.links, groups)
+
+
+def rationed(scenario, start=None):
+    """The finished auctioneer of a scenario whose groups all have layers."""
+    trees = layered_trees(scenario)
+    rationing = Rationing(on_sale(scenario.links, scenario.tree_links()), streams(trees), start)
+    while not rationing.done:
+        rationing.hear({n: Choice(*tree.choose(rationing.offers[n])) for n, tree in trees.items()})
+    return rationing

@@ -5,19 +5,19 @@ from typing import Any
 import click
 
 from mcnode.cli import observe, options
-from mcnode.cli.output import Output, exit_unless_converged, note_round
+from mcnode.cli.output import Output, exit_unless_converged, note_round, warn
 from mcnode.files.scenario_file import load
-from mcnode.model.errors import InputError, at
+from mcnode.model.errors import at
 from mcnode.model.limits import check_tolerance
 from mcnode.report.columns import columns, number
 from mcnode.report.observer import observing
 from mcnode.solver import reference
-from mcnode.solver.compare import alternatives
 
 _SCHEMES = {
     "multirate": "multirate multicast",
     "single_rate": "single-rate multicast",
     "unicast": "unicast",
+    "greedy": "greedy choice of layers",
 }
 
 
@@ -26,28 +26,39 @@ _SCHEMES = {
 @click.option(
     "--compare",
     is_flag=True,
-    help="With --market, also give the welfare of single-rate multicast and of unicast.",
+    help="With --market, also give the welfare of single-rate multicast and of unicast, or with "
+    "layers that of the greedy choice.",
+)
+@click.option(
+    "--exact",
+    is_flag=True,
+    help="With --market, where every group has layers, find the true optimum through HiGHS.",
+)
+@click.option(
+    "--time-limit",
+    type=float,
+    metavar="SECONDS",
+    help=f"When --exact settles for its best so far.  [default: {reference.TIME_LIMIT:g}]",
 )
 @observe.report_option
-def command(
-    path: str, tolerance: float, market: bool, compare: bool, report: Path | None, **rest: Any
-) -> None:
+def command(path: str, tolerance: float, report: Path | None, **rest: Any) -> None:
     """Solve centrally, without a protocol.
 
     SCENARIO is a TOML or JSON file, or example:NAME (see mcnode examples).
     """
+    output = Output.take(rest)
     check_tolerance(tolerance)
-    if compare and not market:
-        raise InputError("--compare weighs uses of the same capacities; add --market")
-    scenario, output = load(path), Output.take(rest)
+    reference.check_options(**rest)
+    scenario = load(path)
     with observing(report) as observer:
         with at(path):
-            result = reference.solve(scenario, tolerance, market=market, on_round=note_round)
-        if compare:
-            welfares = {"multirate": result.welfare, **alternatives(scenario, tolerance)}
-            output.show(result, _comparison(welfares), comparison=welfares)
-        else:
-            output.show(result)
+            result = reference.solve(scenario, tolerance, on_round=note_round, **rest)
+        if rest["exact"] and not result.converged:
+            warn(
+                "this choice fits, but is not proven the best: the optimum lies between its "
+                "welfare and the bound. A longer --time-limit narrows that."
+            )
+        output.show(result, _comparison(result.comparison) if result.comparison else ())
         observer.finish(result, Path(path).name)
     exit_unless_converged(result)
 

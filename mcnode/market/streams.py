@@ -1,0 +1,126 @@
+"""Layered groups as an auctioneer sees them: their rates, their trees and their choices."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from mcnode.model.floats import Floats, Indices
+from mcnode.model.layers import layer_rates
+from mcnode.model.messages import Quota
+from mcnode.model.result import Round
+from mcnode.model.scenario import Ends, Link
+
+Offers: TypeAlias = Mapping[str, Mapping[Ends, Quota]]
+
+ROUNDING = 1e-12
+"""Layers of 0.1 and 0.2 fit a capacity of 0.3, though their float64 sum is above it."""
+
+
+class Stream(NamedTuple):
+    layers: Sequence[float]
+    """Each layer's own rate."""
+    tree: Mapping[str, str]
+    """Each node's parent."""
+
+
+class Choice(NamedTuple):
+    """A group's answer to its offer. A link that is absent from `layers` carries none."""
+
+    surplus: float
+    layers: Mapping[Ends, int]
+
+
+class Uses:
+    """Arrays with an entry for each group's *use* of a link on sale, parents before children."""
+
+    def __init__(self, links: Sequence[Link], streams: Mapping[str, Stream]) -> None:
+        self.names = list(streams)
+        self.capacity: Floats = np.array([link.capacity for link in links])
+        self.keys: list[tuple[str, Ends]] = []
+        numbers = {link.ends: number for number, link in enumerate(links)}
+        most = max((len(stream.layers) for stream in streams.values()), default=0)
+        rates = np.full((len(streams), most + 2), np.inf)
+        rows = []
+        for group, (name, stream) in enumerate(streams.items()):
+            rates[group, : len(stream.layers) + 1] = layer_rates(stream.layers)
+            nearest: dict[str, int] = {}
+            for ends in _from_the_top(stream.tree):
+                parent, node = ends
+                nearest[node] = nearest.get(parent, -1)
+                if ends in numbers:
+                    rows.append((group, numbers[ends], nearest[node]))
+                    nearest[node] = len(self.keys)
+                    self.keys.append((name, ends))
+        table = np.array(rows, dtype=np.int64).reshape(-1, 3)
+        self.group: Indices = table[:, 0]
+        self.link: Indices = table[:, 1]
+        self.above: Indices = table[:, 2]
+        """The nearest use on the way to the source, or -1."""
+        self.rates: Floats = rates[self.group]
+        """Of 0, 1, 2... layers. More than the group has are infinite."""
+        self.ceiling = self.fitting(self.capacity[self.link])
+        """The most layers that each could take if it had the network to itself."""
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def rate(self, layers: Indices) -> Floats:
+        return self.rates[np.arange(len(self)), layers]
+
+    def load(self, layers: Indices) -> Floats:
+        return np.bincount(self.link, self.rate(layers), len(self.capacity)).astype(np.float64)
+
+    def by_group(self, amounts: Floats) -> Floats:
+        return np.bincount(self.group, amounts, len(self.names)).astype(np.float64)
+
+    def distance(self, prices: Floats, load: Floats) -> Round:
+        """The worst overload, and the part of the capacities' price that buys nothing."""
+        overload = float(np.max(load / self.capacity - 1, initial=0.0))
+        unsold = float(prices @ np.maximum(self.capacity - load, 0.0))
+        waste = unsold / float(prices @ self.capacity) if unsold else 0.0
+        return Round(overload if overload > ROUNDING else 0.0, waste)
+
+    def fitting(self, room: Floats) -> Indices:
+        """The most layers that fit each use's room, and the room of the uses above it."""
+        layers = (self.rates[:, 1:] <= room[:, None] * (1 + ROUNDING)).sum(axis=1).tolist()
+        for use, above in enumerate(self.above.tolist()):
+            if above >= 0:
+                layers[use] = min(layers[use], layers[above])
+        return np.array(layers, dtype=np.int64)
+
+    def grant(self, held: Indices, wanted: Indices, capacity: Floats) -> Indices:
+        """Add to `held` what fits of `wanted`, a layer at a time, the lowest layers first."""
+        room = (capacity * (1 + ROUNDING) - self.load(held)).tolist()
+        layers = held.copy()
+        for count in range(int(wanted.max(initial=0))):
+            for use in np.flatnonzero((layers == count) & (wanted > count)).tolist():
+                link, above = self.link[use], self.above[use]
+                size = self.rates[use, count + 1] - self.rates[use, count]
+                if size <= room[link] and (above < 0 or layers[above] > count):
+                    layers[use] += 1
+                    room[link] -= size
+        return layers
+
+    def offers(self, prices: Floats, limits: Indices) -> Offers:
+        offers: dict[str, dict[Ends, Quota]] = {name: {} for name in self.names}
+        quotas = map(Quota, prices.tolist(), limits.tolist())
+        for (name, ends), quota in zip(self.keys, quotas, strict=True):
+            offers[name][ends] = quota
+        return offers
+
+    def read(self, choices: Mapping[str, Choice]) -> tuple[Indices, Floats]:
+        """The layers of each use, and each group's surplus. A silent group takes nothing."""
+        heard = {name: choices.get(name, Choice(0.0, {})) for name in self.names}
+        layers = [heard[name].layers.get(ends, 0) for name, ends in self.keys]
+        return np.array(layers, dtype=np.int64), np.array([c.surplus for c in heard.values()])
+
+
+def _from_the_top(tree: Mapping[str, str]) -> list[Ends]:
+    children: dict[str, list[Ends]] = {}
+    for node, parent in tree.items():
+        children.setdefault(parent, []).append((parent, node))
+    order = [ends for parent, below in children.items() if parent not in tree for ends in below]
+    for _, node in order:
+        order += children.get(node, ())
+    return order

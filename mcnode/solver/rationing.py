@@ -1,0 +1,54 @@
+"""A market with layers, with the central solvers in the place of an overlay."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mcnode.market.auctioneer import OnRound, split_tolerance
+from mcnode.market.demand import Observer, on_sale
+from mcnode.market.market import Market
+from mcnode.market.streams import Choice, Offers, Stream
+from mcnode.model.result import GroupResult, Round
+from mcnode.model.scenario import Scenario
+from mcnode.solver.forest import Forest
+from mcnode.solver.layered import LayeredTree, continuous_part
+from mcnode.solver.results import group_results
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    cleared: bool
+    offers: Offers
+    gap: float | None = None
+    """How much higher any welfare within the capacities can be."""
+    rounds: Sequence[Round] = ()
+    continuous: Mapping[str, GroupResult] = field(default_factory=dict)
+
+
+def streams(trees: Mapping[str, LayeredTree]) -> dict[str, Stream]:
+    return {name: Stream(tree.group.layers, tree.tree) for name, tree in trees.items()}
+
+
+def ration(
+    scenario: Scenario,
+    trees: Mapping[str, LayeredTree],
+    tolerance: float,
+    on_round: OnRound | None = None,
+) -> Outcome:
+    sold, rest = on_sale(scenario.links, scenario.tree_links()), continuous_part(scenario)
+    market = Market(sold, streams(trees), rest.tree_links() if rest else (), tolerance)
+    forest, observer = rest and Forest(rest), Observer(sold, split_tolerance(tolerance))
+    places = [scenario.positions[link.ends] for link in sold]
+    groups: dict[str, GroupResult] = {}
+    while market.cleared is None:
+        if rest and forest:
+            prices = np.zeros(len(scenario.links))
+            prices[places] = market.prices
+            solution = forest.solve(prices, split_tolerance(tolerance))
+            groups = group_results(rest, forest, prices, solution, tolerance)
+        choices = {name: Choice(*tree.choose(market.offers[name])) for name, tree in trees.items()}
+        market.hear(observer.demand(groups, {}), choices)
+        if on_round:
+            on_round(market.rounds)
+    return Outcome(market.cleared, market.offers, market.welfare_gap, market.rounds, groups)
