@@ -6,6 +6,7 @@ from typing import Protocol, TypeVar
 
 import trio
 
+from mcnode.daemon.sockets import receiver
 from mcnode.node.context import Address
 from mcnode.wire.layout import MAX_DATAGRAM
 
@@ -27,6 +28,7 @@ class Endpoint:
 
     def __init__(self, machine: Machine, sock: socket.socket, drain: Callable[[], None]) -> None:
         self._machine, self._socket, self._drain = machine, sock, drain
+        self._receive = receiver(sock)
         self._alarm = trio.CancelScope()
         self.on_receive: Callable[[bytes, Address], bool] | None = None
         """Sees each datagram first, and returns whether the machine is to get it."""
@@ -36,7 +38,11 @@ class Endpoint:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._keep_time)
             while True:
-                await trio.lowlevel.wait_readable(self._socket)
+                try:
+                    await trio.lowlevel.wait_readable(self._socket)
+                except trio.ClosedResourceError:
+                    await trio.lowlevel.checkpoint()  # Network has bound the descriptor anew.
+                    continue
                 self._read()
                 self.flush()
 
@@ -50,7 +56,7 @@ class Endpoint:
         for _ in range(_BATCH):
             try:
                 # One byte more than the limit lets an oversized datagram show as such.
-                datagram, address = self._socket.recvfrom(MAX_DATAGRAM + 1)
+                datagram, address = self._receive(MAX_DATAGRAM + 1)
             except BlockingIOError:
                 break
             except OSError:

@@ -3,21 +3,32 @@
 import contextlib
 import errno
 import logging
+import math
+import os
 import socket
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from ipaddress import ip_address
 from typing import Self
 
 import trio
 
-from mcnode.daemon.endpoint import send
-from mcnode.daemon.sockets import open_udp
+from mcnode.daemon import logs
+from mcnode.daemon.directory import Directory, literal, look_up
+from mcnode.daemon.sockets import Origin, ask_for_origins, open_udp, send_from
 from mcnode.model.address import HostPort
 from mcnode.model.errors import McnodeError, quoted
 from mcnode.node.context import Address
 
-log = logging.getLogger("mcnode")
-
-_FIRST_RETRY, _LONGEST_RETRY = 1.0, 8.0
+_ERROR_GAP = 60.0
+_OWN_NAME_LIFETIME, _OWN_NAME_RETRY = 60, 4
+_WILDCARDS = ("::", "0.0.0.0")
+_SEND_CURES = {
+    errno.EPERM: "a firewall on this host refuses it",
+    errno.EMSGSIZE: "the path must carry datagrams of 1,232 bytes",
+    errno.EAGAIN: "the link is slower than this node's traffic",
+    errno.ENOBUFS: "the link is slower than this node's traffic",
+}
 _BIND_CURES = {
     errno.EADDRINUSE: "stop what holds the port (ss -ulpn shows it), or give this node another",
     errno.EADDRNOTAVAIL: "this host does not have that address; correct it, or set listen",
@@ -31,12 +42,15 @@ class Network:
 
     def __init__(self, listen: HostPort, reached: Callable[[str], bool]) -> None:
         self.socket = _bind(listen)
+        self._listen, self._reached = listen, reached
+        self._wildcard = listen.host in _WILDCARDS
         self._dual = self.socket.getsockname()[0] == "::"
         self._spare: socket.socket | None = None
-        self._reached = reached
-        self._wanted: Mapping[str, HostPort] = {}
-        self._changed = trio.Event()
-        self.found: dict[str, Address] = {}
+        self._own: HostPort | None = None
+        self._own_hosts: tuple[str, ...] = ()
+        self._own_age = math.inf
+        self._errors: dict[int | None, tuple[float, int]] = {}
+        self.directory = Directory(reached)
 
     def __enter__(self) -> Self:
         return self
@@ -46,69 +60,95 @@ class Network:
         if self._spare:
             self._spare.close()
 
-    def set_addresses(self, addresses: Mapping[str, HostPort]) -> None:
-        self.found = {n: a for n, a in self.found.items() if addresses.get(n) == self._wanted[n]}
-        self._wanted = addresses
-        for name, address in addresses.items():
-            if address.ip:
-                with contextlib.suppress(OSError):  # Its zone may name an interface yet to come.
-                    found = socket.getaddrinfo(*address, flags=socket.AI_NUMERICHOST)
-                    self.found[name] = found[0][4]
-        self._changed.set()
+    @property
+    def found(self) -> Mapping[str, Address]:
+        return self.directory.found
+
+    def set_addresses(self, addresses: Mapping[str, HostPort], own: HostPort | None = None) -> None:
+        """`own` is where the others know this node to be, and so what their firewalls expect."""
+        self.directory.set_addresses(addresses)
+        if own != self._own:
+            self._own, self._own_age = own, math.inf
+            self._own_hosts = (own.host.partition("%")[0],) if own and own.ip else ()
 
     def send(self, to: str | Address, datagram: bytes) -> Address | None:
         """Returns where the datagram went, or None if the node's name has not resolved."""
         address = self.found.get(to) if isinstance(to, str) else to
         if address is None:
             return None
+        hosts: Sequence[str] = _suited(self._own_hosts, address[0])
+        if isinstance(address, Origin):
+            hosts = [address.asked]
         family = socket.AF_INET if len(address) == 2 else socket.AF_INET6
-        if family == self.socket.family:
-            send(self.socket, datagram, address)
-        elif self._dual:
-            send(self.socket, datagram, (f"::ffff:{address[0]}", address[1]))
-        else:
-            # Nodes answer to configured addresses, so this socket never needs to be read.
-            with contextlib.suppress(OSError):
+        try:
+            if family == self.socket.family:
+                send_from(self.socket, datagram, address, hosts if self._wildcard else ())
+            elif self._dual:
+                send_from(self.socket, datagram, (f"::ffff:{address[0]}", address[1]), hosts)
+            else:
+                # Nodes answer to configured addresses, so this socket never needs to be read.
                 self._spare = self._spare or open_udp(family)
-                send(self._spare, datagram, address)
+                send_from(self._spare, datagram, address, hosts)
+        except OSError as error:
+            self._complain(error, to, address)  # It is lost like any other, and will be repeated.
         return address
 
     async def resolve(self) -> None:
-        while True:
-            self._changed = trio.Event()
-            async with trio.open_nursery() as nursery:
-                for name, address in self._wanted.items():
-                    if not (address.ip and name in self.found):
-                        nursery.start_soon(self._track, name, address)
-                await self._changed.wait()
-                nursery.cancel_scope.cancel()
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self.directory.serve)
+            if self._own:
+                nursery.start_soon(self._track_own_name)
+            if "%" in self._listen.host:
+                nursery.start_soon(self._track_own_zone)
 
-    async def _track(self, name: str, address: HostPort) -> None:
-        wait, failing = _FIRST_RETRY, False
-        while True:
-            if name not in self.found or not self._reached(name):
-                try:
-                    await self._look_up(name, address)
-                    failing = False
-                except OSError as error:
-                    if not failing:
-                        log.warning(
-                            f"the address of {quoted(name)}, {address.host}, does not resolve "
-                            f"({error.strerror}); will keep trying"
-                        )
-                    failing = True
-            await trio.sleep(wait)
-            wait = min(2 * wait, _LONGEST_RETRY)
+    def _complain(self, error: OSError, to: str | Address, address: Address) -> None:
+        now, (quiet_until, count) = trio.current_time(), self._errors.get(error.errno, (None, 0))
+        if quiet_until is not None and now < quiet_until:
+            self._errors[error.errno] = quiet_until, count + 1
+            return
+        self._errors[error.errno] = now + _ERROR_GAP, 0
+        name, place = to if isinstance(to, str) else None, str(HostPort(*address[:2]))
+        cure = _SEND_CURES.get(error.errno or 0, "check this host's addresses and routes")
+        text = (
+            f"could not send {count + 1:,}, the last to {quoted(name) if name else 'an operator'} "
+            f"at {place} ({error.strerror}); {cure}"
+        )
+        fields = {"count": count + 1, "neighbour": name, "address": place}
+        logs.say(logging.WARNING, "send_failed", text, **fields)
 
-    async def _look_up(self, name: str, address: HostPort) -> None:
-        """Take the name's next address, since the node may not listen at the last one."""
-        records = await trio.socket.getaddrinfo(*address, type=socket.SOCK_DGRAM)
-        ordered = sorted(records, key=lambda record: (record[0] != socket.AF_INET, record[4]))
-        choices: list[Address] = list(dict.fromkeys(record[4] for record in ordered))
-        last = self.found.get(name)
-        if not self._changed.is_set():
-            following = choices.index(last) + 1 if last in choices else 0
-            self.found[name] = choices[following % len(choices)]
+    async def _track_own_name(self) -> None:
+        while True:
+            own, age = self._own, self._own_age
+            due = age >= _OWN_NAME_LIFETIME or not all(map(self._reached, self.found))
+            self._own_age = 0 if due else age + _OWN_NAME_RETRY
+            if own and not own.ip and due:
+                with contextlib.suppress(OSError):  # Until it resolves, the kernel picks.
+                    records = await look_up(own)
+                    if own == self._own:
+                        self._own_hosts = tuple(record[0] for record in records)
+            await trio.sleep(_OWN_NAME_RETRY)
+
+    async def _track_own_zone(self) -> None:
+        """A socket on a link-local address dies with its interface, so follow that one's name."""
+        while True:
+            await trio.sleep(1)
+            bound = self.socket.getsockname()
+            if bound[3] and any(now[3] != bound[3] for now in literal(self._listen)):
+                # The address may be yet to come. The descriptor stays, since others hold it.
+                with contextlib.suppress(McnodeError), _bind(self._listen) as fresh:
+                    trio.lowlevel.notify_closing(self.socket)
+                    os.dup2(fresh.fileno(), self.socket.fileno(), inheritable=False)
+
+
+@lru_cache(maxsize=4096)
+def _suited(hosts: tuple[str, ...], destination: str) -> tuple[str, ...]:
+    """Those of the same kind. A host's own name often resolves to loopback, of no use afar."""
+
+    def kind(host: str) -> tuple[int, bool, bool]:
+        ip = ip_address(host)
+        return ip.version, ip.is_loopback, ip.is_link_local
+
+    return tuple(host for host in hosts if kind(host) == kind(destination))
 
 
 def _bind(listen: HostPort) -> socket.socket:
@@ -118,6 +158,8 @@ def _bind(listen: HostPort) -> socket.socket:
             sock = stack.enter_context(open_udp(family))
             if listen.host == "::":
                 sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, False)
+            if listen.host in _WILDCARDS:
+                ask_for_origins(sock)
             sock.bind(address)
             stack.pop_all()
             return sock

@@ -15,6 +15,7 @@ from mcnode.capture.writer import CaptureFile
 from mcnode.client.reload import identity
 from mcnode.daemon import logs
 from mcnode.daemon.demands import Demands
+from mcnode.daemon.directory import can_move
 from mcnode.daemon.endpoint import Endpoint, run_tasks
 from mcnode.daemon.followers import Followers
 from mcnode.daemon.local import listening
@@ -31,6 +32,8 @@ from mcnode.model.trace import Seen
 from mcnode.node.context import Address
 from mcnode.node.events import Allocation, Forwarding
 from mcnode.node.machine import Node
+from mcnode.wire import auth, codec
+from mcnode.wire.packets import PacketError, name_id
 
 
 class Service:
@@ -52,7 +55,7 @@ class Service:
             # The port comes first, so that a second start fails before it touches any file.
             network = Network(site.listen, lambda name: self._node.reaches(name))
             self._network = stack.enter_context(network)
-            network.set_addresses(site.neighbours)
+            self._locate(site)
             await self._demands.rebase(site.config)
             self._node = Node(
                 self._demands.config,
@@ -63,6 +66,7 @@ class Service:
                 store=partial(write_state, options.state_file, site.config.name),
             )
             self._endpoint = Endpoint(self._node, network.socket, self._drain)
+            self._endpoint.on_receive = self._on_arrival
             self._followers = Followers(self._node)
             tasks = self._open_sockets(stack)
             tasks += [network.resolve, self._endpoint.serve, feed_watchdog, self._throttle.serve]
@@ -76,7 +80,6 @@ class Service:
             if options.capture:
                 file = CaptureFile(options.capture, self._names(), logs.log.warning)
                 self._capture = stack.enter_context(file)
-                self._endpoint.on_receive = self._record_arrival
             await run_tasks(partial(self._obey, signals), tasks)
 
     def _open_sockets(self, stack: contextlib.ExitStack) -> list[Callable[[], Awaitable[None]]]:
@@ -136,7 +139,7 @@ class Service:
             raise type(error)(text) from None
         await self._demands.rebase(site.config)
         self._site = site
-        self._network.set_addresses(site.neighbours)
+        self._locate(site)
         if self._capture:
             self._capture.learn(self._names())
         self._apply()
@@ -169,9 +172,19 @@ class Service:
             if isinstance(event, Allocation | Forwarding):
                 self._followers.wake()
 
-    def _record_arrival(self, datagram: bytes, address: Address) -> bool:
-        assert self._capture is not None
-        self._capture(Seen(time.time(), address[:2], self._site.listen, datagram))
+    def _locate(self, site: Site) -> None:
+        self._network.set_addresses(site.neighbours, site.address)
+        self._movers = {name_id(n): n for n, place in site.neighbours.items() if can_move(place)}
+
+    def _on_arrival(self, datagram: bytes, address: Address) -> bool:
+        if self._capture:
+            self._capture(Seen(time.time(), address[:2], self._site.listen, datagram))
+        if self._movers:
+            with contextlib.suppress(PacketError):  # The node counts it.
+                header = codec.decode_header(datagram)
+                if name := self._movers.get(header.sender):
+                    verify = partial(auth.verify, self._site.config.keys.get(name, ()))
+                    self._network.directory.heard(name, address, partial(verify, header, datagram))
         return True
 
     def _names(self) -> list[str]:

@@ -1,7 +1,9 @@
 import socket
 
+import pytest
 import trio
 
+from mcnode.daemon.directory import Directory
 from mcnode.daemon.network import Network
 from mcnode.model.address import HostPort
 
@@ -40,3 +42,53 @@ async def test_a_name_is_retried_until_it_resolves_and_answers(autojump_clock, n
         lookups, address = resolver.lookups, network.found["a"]
         await trio.sleep(600)
         assert (resolver.lookups, network.found["a"]) == (lookups, address)
+
+
+@pytest.fixture
+async def named(autojump_clock, nursery):
+    resolver, reached = Resolver(), {"a"}
+    resolver.hosts = ["127.0.0.2", "127.0.0.3"]
+    trio.socket.set_custom_hostname_resolver(resolver)
+    directory = Directory(reached.__contains__)
+    directory.set_addresses({"a": HostPort("a.test", 7447)})
+    nursery.start_soon(directory.serve)
+    await trio.sleep(20)
+    return directory, resolver, reached
+
+
+async def test_a_node_that_is_heard_is_sought_where_it_speaks_from(autojump_clock, named):
+    directory, resolver, _ = named
+    with pytest.raises(ZeroDivisionError):
+        directory.heard("a", ("127.0.0.3", 7447), lambda: 1 / 0)
+    assert directory.found == {"a": ("127.0.0.2", 7447)}
+    directory.heard("a", ("::ffff:127.0.0.3", 7447, 0, 0), lambda: None)
+    assert directory.found == {"a": ("127.0.0.3", 7447)}
+
+    # Only its name can send traffic to a new address.
+    for hosts, expected in [([], "127.0.0.3"), (["127.0.0.4", "127.0.0.5"], "127.0.0.5")]:
+        resolver.hosts = hosts
+        directory.heard("a", ("127.0.0.5", 7447), lambda: None)
+        await trio.sleep(8)
+        assert directory.found == {"a": (expected, 7447)}
+
+
+@pytest.mark.parametrize("silence", [24, 32])
+async def test_a_silence_does_not_leave_a_node_at_the_wrong_address(autojump_clock, named, silence):
+    directory, _, reached = named
+    directory.heard("a", ("127.0.0.3", 7447), lambda: None)
+    reached.clear()
+    await trio.sleep(silence)
+    directory.heard("a", ("127.0.0.3", 7447), lambda: None)
+    reached.add("a")
+    await trio.sleep(60)
+    assert directory.found == {"a": ("127.0.0.3", 7447)}
+
+
+async def test_send_errors_are_logged_once_a_minute(autojump_clock, caplog):
+    with Network(HostPort("127.0.0.1", 0), bool) as network:
+        network.set_addresses({"a": HostPort(*network.socket.getsockname())})
+        for _ in range(100):
+            network.send("a", bytes(70_000))
+            await trio.sleep(1)
+    assert [record.fields["count"] for record in caplog.records] == [1, 60]
+    assert '"a" at 127.0.0.1:' in caplog.text and "Message too long" in caplog.text
