@@ -78,7 +78,7 @@ class Service:
                 problem = "cannot be written, so ctl can set no price here; give --state another"
                 logs.say(logging.WARNING, "state", f"{options.state_file} {problem}")
             if options.capture:
-                file = CaptureFile(options.capture, self._names(), logs.log.warning)
+                file = CaptureFile(options.capture, self._names(), logs.log.warning, append=True)
                 self._capture = stack.enter_context(file)
             await run_tasks(partial(self._obey, signals), tasks)
 

@@ -194,6 +194,13 @@ def test_a_killed_daemon_leaves_a_readable_capture(fleet, scenario):
     assert {"Reset", "DemandInterval", "Request"} <= {json.loads(line)["type"] for line in lines}
     assert rates(mcnode_json("analyze", path)) == rates(result)
 
+    before = path.read_bytes()
+    fleet.start("j", options=["--capture", path])
+    fleet.daemons["j"].expect(event="neighbour", state="up")
+    fleet.daemons["j"].stop()
+    assert path.read_bytes().startswith(before)
+    assert len(invoke("decode", path, "--json").stdout.splitlines()) > len(lines)
+
 
 def test_a_full_disk_stops_the_capture_and_not_the_daemon(fleet, scenario):
     if not Path("/dev/full").exists():

@@ -5,6 +5,7 @@ import logging
 import os
 import socket
 import stat
+import sys
 import threading
 from dataclasses import replace
 from types import SimpleNamespace
@@ -299,3 +300,30 @@ async def test_constant_change_logs_little_and_ends_on_the_last_word(
     lines = [record.fields for record in caplog.records if record.fields["group"] == "video"]
     assert len(lines) <= throttle.BURST + 11 and lines[-1]["rate"] == 1000
     assert sum(1 + line.get("skipped", 0) for line in lines) == 1000
+
+
+@pytest.mark.skipif(sys.platform != "linux" or os.geteuid(), reason="needs to act as other users")
+@pytest.mark.parametrize("member", [True, False])
+async def test_the_daemons_group_may_set_demands_but_not_reload(desk, tmp_path, member):
+    """From a working folder that the client cannot enter, too."""
+    program = f"""
+import os, mcnode
+from pathlib import Path
+from mcnode.client.sockets import Connection
+folder = f"/proc/self/fd/{{os.open({str(tmp_path)!r}, os.O_PATH)}}"
+import fcntl, resource
+os.setgroups([{os.getegid()}] * {member})
+os.setgid(65534)
+os.setuid(65534)
+try:
+    mcnode.set_demand(folder, "video", None)
+    Connection(Path(folder, "demand.sock")).ask({{"reload": True}})
+except mcnode.McnodeError as error:
+    print(error)
+"""
+    tmp_path.chmod(0o755)
+    (tmp_path / "private").mkdir(0o700)
+    command = [sys.executable, "-c", program]
+    done = await trio.run_process(command, capture_stdout=True, cwd=tmp_path / "private")
+    assert (b"only root and" if member else b"or in its group") in done.stdout
+    assert (desk.utility() is None) == member
