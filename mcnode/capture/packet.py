@@ -1,6 +1,7 @@
 """One mcnode datagram of a capture, decoded as far as it was captured."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from mcnode.wire.layout import HEADER_BYTES, MAC_BYTES, PacketType
 from mcnode.wire.packets import OPERATOR_BIT, Body, DemandInterval, Header, PacketError, name_id
 
 _TYPE_END = 6
-_INTERVAL_END = HEADER_BYTES + 34
+_INTERVAL_ENDS = {1: HEADER_BYTES + 34, 2: HEADER_BYTES + 35}
 
 
 class Mac(StrEnum):
@@ -81,8 +82,9 @@ def _body(header: Header, whole: bytes, captured: int) -> Body | None:
     end = len(whole) - MAC_BYTES * header.authenticated
     if captured >= end:
         return codec.decode_body(header, whole)
-    if header.type is not PacketType.DemandInterval or captured < _INTERVAL_END:
+    fixed = _INTERVAL_ENDS[header.version]
+    if header.type is not PacketType.DemandInterval or captured < fixed:
         return None
-    body = codec.decode_body(header, whole[:_INTERVAL_END].ljust(len(whole), b"\0"))
+    body = codec.decode_body(header, whole[:fixed].ljust(len(whole), b"\0"))
     assert isinstance(body, DemandInterval)
-    return DemandInterval(body.answer._replace(bids=None), body.wants_ack)
+    return replace(body, answer=body.answer._replace(bids=None, payments=()))

@@ -106,4 +106,7 @@ overlay = combined(
     ),
     observe.capture_option,
     observe.report_option,
+    observe._output_option(
+        "--timeline", ".jsonl", b'{"time"', "Write a line whenever a receiver's rate changes."
+    ),
 )

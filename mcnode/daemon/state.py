@@ -1,20 +1,26 @@
 """`state.json`: the prices that an operator or an auction has set, kept across restarts."""
 
 import json
+import re
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from mcnode.files.disk import read_text, write_atomically
-from mcnode.files.document import as_fields, as_table, check_version, parse_document
+from mcnode.files.document import as_fields, as_table, as_text, check_version, parse_document
 from mcnode.model.errors import InputError, at, quoted
 from mcnode.model.limits import check_number
-from mcnode.node.prices import Override, Overrides
+from mcnode.node.commands import parse_quotas
+from mcnode.node.prices import Override, Overrides, Saved
 
 STATE_FILE = "state.json"
 
+_VERSION = 2
 
-def read_state(path: Path, node: str) -> Overrides:
+
+def read_state(path: Path, node: str) -> Saved:
     if not path.exists():
-        return {}
+        return Saved()
     try:
         with at(path):
             return _parse(parse_document(read_text(path), as_json=True), node)
@@ -22,24 +28,46 @@ def read_state(path: Path, node: str) -> Overrides:
         raise InputError(f"{error}. Or remove it, and lose the prices set through ctl") from None
 
 
-def _parse(document: object, node: str) -> Overrides:
-    fields = as_fields("a state file", document, required=("version", "node", "prices"))
-    check_version(fields)
+def _parse(document: object, node: str) -> Saved:
+    fields = as_fields(
+        "a state file",
+        document,
+        required=("version", "node", "prices"),
+        optional=("committed", "prepared", "pending"),
+    )
+    check_version(fields, _VERSION)
     if fields["node"] != node:
         raise InputError(
             f"it is the state of {quoted(fields['node'])}, not of {quoted(node)}; "
             "give each node its own --state"
         )
-    overrides = {}
-    for child, value in as_table("prices", fields["prices"]).items():
+    auctions = _auction(fields, "committed"), _auction(fields, "prepared")
+    return Saved(_overrides(fields, "prices"), *auctions, _overrides(fields, "pending"))
+
+
+def _overrides(fields: dict[str, Any], key: str) -> Overrides:
+    overrides, numbers = {}, ("price", "configured")
+    for child, value in as_table(key, fields.get(key, {})).items():
         with at(f"the link to {quoted(child)}"):
-            entry = as_fields("a price", value, required=Override._fields)
-            overrides[child] = Override(
-                **{key: check_number(key, number, zero=True) for key, number in entry.items()}
-            )
+            entry = as_fields("a price", value, required=numbers, optional=("auction", "quotas"))
+            price, configured = (check_number(name, entry[name], zero=True) for name in numbers)
+            quotas = parse_quotas(entry.get("quotas", {}))
+            overrides[child] = Override(price, configured, _auction(entry, "auction"), quotas)
     return overrides
 
 
-def write_state(path: Path, node: str, overrides: Overrides) -> None:
-    prices = {child: override._asdict() for child, override in overrides.items()}
-    write_atomically(path, json.dumps({"version": 1, "node": node, "prices": prices}) + "\n")
+def _auction(fields: dict[str, Any], key: str) -> int:
+    text = as_text(key, fields.get(key, "0"))
+    if not re.fullmatch("[0-9a-fA-F]{1,16}", text):
+        raise InputError(f"{key} is {quoted(text)}; give up to 16 hexadecimal digits")
+    return int(text, 16)
+
+
+def write_state(path: Path, node: str, saved: Saved) -> None:
+    prices, pending = (
+        {child: asdict(o) | {"auction": f"{o.auction:x}"} for child, o in overrides.items()}
+        for overrides in (saved.overrides, saved.pending)
+    )
+    fields = {"version": _VERSION, "node": node, "prices": prices, "pending": pending}
+    auctions = {"committed": f"{saved.committed:x}", "prepared": f"{saved.prepared:x}"}
+    write_atomically(path, json.dumps(fields | auctions) + "\n")

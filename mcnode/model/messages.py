@@ -16,20 +16,24 @@ RUNGS = CELLS + 1
 class Method(IntEnum):
     SWEEP = 1
     BISECTION = 2
+    LAYERS = 3
 
 
-METHODS = {method.name.lower(): method for method in Method}
+METHODS = {"sweep": Method.SWEEP, "bisection": Method.BISECTION}
+"""Those to choose from. A layered group has its own."""
 
 
 class Step(IntEnum):
-    """What the child is to do. `bisection` uses SPLIT alone."""
+    """What the child is to do. `bisection` uses SPLIT alone, and layers BID and TAKE."""
 
     SPLIT = 1
     """Split the price among your receivers, and bound the rate that they then demand."""
     BID = 2
-    """Say what your subtree would pay at each rung of the window."""
+    """Say what your subtree would pay at each rung of the window, or for each number of layers."""
     SHARE = 3
     """Like SPLIT, but your rate is known to lie in one cell of the window."""
+    TAKE = 4
+    """Take as many layers as there are charges, and have your receivers pay those."""
 
 
 class Question(NamedTuple):
@@ -39,6 +43,16 @@ class Question(NamedTuple):
     tolerance: float
     window: Window = EVERYTHING
     cell: int = 0
+    layers: tuple[float, ...] = ()
+    """Each layer's own rate."""
+    charges: tuple[float, ...] = ()
+
+    @property
+    def charge(self) -> float:
+        """What the child is to pay, per unit of its rate."""
+        if not self.layers:
+            return self.price
+        return sum(self.charges) / sum(self.layers[: len(self.charges)]) if self.charges else 0.0
 
 
 class Purchase(NamedTuple):
@@ -63,4 +77,8 @@ class Answer(NamedTuple):
     final: bool = True
     bids: Floats | None = None
     own: Purchase | None = None
-    """On a final answer to SPLIT or SHARE, what the answering node's own receiver buys."""
+    """On a final answer other than bids, what the answering node's own receiver buys."""
+    payments: tuple[float, ...] = ()
+    """In answer to TAKE, what that receiver pays for each of the layers that it takes."""
+    empty: bool = False
+    """No receiver is in the subtree."""

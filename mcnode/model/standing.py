@@ -7,15 +7,17 @@ for its own links, so the bounds of a result hold at any moment, however far the
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple, TypeAlias
 
+from mcnode.model.layers import layer_rates
 from mcnode.model.messages import EVERYTHING, Purchase, Window
 from mcnode.model.result import GroupResult, ReceiverResult, TreeLink
 from mcnode.model.scenario import Scenario
 
 _ROUNDING = 1e-11
+_OPTIONAL = frozenset({"late", "waiting", "left", "payments", "in_force", "surplus"})
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +27,7 @@ class ChildStanding:
     price: float
     bounds: Window = EVERYTHING
     reset: str | None = None
+    layers: int | None = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -32,9 +35,16 @@ class Standing:
     """One node's state in one group. It holds no utility and no bid."""
 
     children: Mapping[str, ChildStanding]
+    late: Sequence[str] = ()
+    """The children that are left out for now, though not yet missing."""
     reset: str | None = None
     settled: bool = False
-    """The node has given its last answer to a SPLIT or SHARE, or as a source has heard them all."""
+    """The node has given its last answer, or as a source heard them all. No change waits."""
+    confirmed: bool = True
+    """That answer is in force."""
+    waiting: bool = False
+    """The receiver has a new demand, which an auction has yet to admit."""
+    left: bool = False
     stale: bool = False
     on_trial: bool = False
     """At a source: an auction is only trying these prices out."""
@@ -45,8 +55,12 @@ class Standing:
     own_bounds: Window | None = None
     """Bounds on what the node's own receiver would take for free. None if it has no receiver."""
     own: Purchase | None = None
+    payments: Sequence[float] = ()
+    in_force: Purchase | None = None
     sensitivity: float = 0.0
     """How fast that receiver's demand falls as its price rises. Given in `sweep` auctions only."""
+    surplus: float = 0.0
+    """At the source of a layered group, its receivers' values less its links' cost."""
     method: str = "sweep"
     tolerance: float = 0.0
     epoch: int = 0
@@ -57,13 +71,15 @@ class Standing:
     def to_dict(self) -> dict[str, Any]:
         """Plain data for strict JSON, in which infinity travels as the text "inf"."""
         fields: dict[str, Any] = _spell_infinity(asdict(self))
-        return fields
+        return {key: value for key, value in fields.items() if value or key not in _OPTIONAL}
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> "Standing":
         known = {name: fields[name] for name in cls.__dataclass_fields__ if name in fields}
         known["children"] = {
-            name: ChildStanding(float(child["price"]), _pair(child["bounds"]), child["reset"])
+            name: ChildStanding(
+                float(child["price"]), _pair(child["bounds"]), child["reset"], child.get("layers")
+            )
             for name, child in fields["children"].items()
         }
         known["interval"] = _pair(fields["interval"])
@@ -71,6 +87,8 @@ class Standing:
         known["charged"] = fields["charged"] and float(fields["charged"])
         known["own_bounds"] = fields["own_bounds"] and _pair(fields["own_bounds"])
         known["own"] = fields["own"] and Purchase(*_pair(fields["own"]))
+        known["in_force"] = fields.get("in_force") and Purchase(*_pair(fields["in_force"]))
+        known["payments"] = tuple(map(float, fields.get("payments", ())))
         return cls(**known)
 
 
@@ -115,15 +133,18 @@ def by_group(standings: Mapping[str, Mapping[str, Standing]]) -> Standings:
     return groups
 
 
-def agreed(source: str, standings: Mapping[str, Standing]) -> bool:
-    """Whether the reports, though taken at different moments, show one finished split."""
+def agreed(source: str, standings: Mapping[str, Standing], *, late: bool = False) -> bool:
+    """Whether the reports, though taken at different moments, show one finished split.
+
+    With `late`, that may be one that leaves late children out.
+    """
     queue: list[tuple[str, str | None]] = [(source, None)]
     seen = set()
     for node, reset in queue:
         standing = standings.get(node)
         if standing is None or not standing.settled or standing.stale or node in seen:
             return False
-        if standing.reset != reset:
+        if standing.reset != reset or (standing.late and not late):
             return False
         seen.add(node)
         queue.extend((name, child.reset) for name, child in standing.children.items())
@@ -135,10 +156,16 @@ def reach(source: str, standings: Mapping[str, Standing]) -> set[str]:
     return {source, *_descend(source, standings)[0]}
 
 
-def assemble(roster: Roster, standings: Mapping[str, Standing], tolerance: float) -> GroupResult:
-    """A group's result from its nodes' reports, as far as they reach down from the source."""
+def assemble(
+    roster: Roster, standings: Mapping[str, Standing], tolerance: float, *, in_force: bool = False
+) -> GroupResult:
+    """A group's result from its nodes' reports, as far as they reach down from the source.
+
+    `in_force` gives the rates that receivers go by, whatever is being split or tried meanwhile.
+    """
     parents, bounds = _descend(roster.source, standings)
-    finished = agreed(roster.source, standings)
+    tolerance = 0.0 if roster.layers else tolerance
+    finished = agreed(roster.source, standings, late=True)
     intervals: dict[str, Window] = {}
     purchases: dict[str, Purchase] = {}
     for node in parents:
@@ -146,29 +173,43 @@ def assemble(roster: Roster, standings: Mapping[str, Standing], tolerance: float
         if own_bounds is not None:
             low, high = intervals[node] = padded(_lower(bounds[node], own_bounds), tolerance)
             # In mid-split a receiver holds a trial price, which says little unless it is close.
-            if own and (finished or low <= own.rate <= high):
+            going = standings[node].in_force if in_force else None
+            own = going or own
+            if own and (finished or going or low <= own.rate <= high):
                 purchases[node] = own
                 intervals[node] = min(low, own.rate), max(high, own.rate)
 
     rates = _top_rates(parents, intervals, purchases)
+    counts: dict[float | None, int] = {}
+    if roster.layers:
+        counts = {rate: count for count, rate in enumerate(layer_rates(roster.layers))}
     tree: dict[str, TreeLink] = {}
     reached: dict[str, ReceiverResult] = {}
     for node, parent in parents.items():
         price, charged = standings[parent].children[node].price, standings[node].charged
         share = None if charged is None else max(charged - price, 0.0)
         above, rate = tree.get(parent), rates[node]
-        joined = above and (share or level(rate, above.rate, tolerance))
+        joined = above and ((share and not roster.layers) or level(rate, above.rate, tolerance))
         root = above.splitting_root if above and joined else node
-        tree[node] = TreeLink(parent, price, share, rate, padded(bounds[node], tolerance), root)
+        tree[node] = TreeLink(
+            parent, price, share, rate, padded(bounds[node], tolerance), root, counts.get(rate)
+        )
         if own := purchases.get(node):
-            at_top = own.price > 0 or level(own.rate, rate, tolerance)
-            reached[node] = ReceiverResult(*own, intervals[node], root if at_top else node)
+            at_top = (own.price > 0 and not roster.layers) or level(own.rate, rate, tolerance)
+            paid = (
+                standings[node].payments if roster.layers and own == standings[node].own else None
+            )
+            reached[node] = ReceiverResult(
+                *own, intervals[node], root if at_top else node, counts.get(own.rate), paid
+            )
         elif node in intervals:
             reached[node] = ReceiverResult(None, None, intervals[node], None)
     # Keep the roster's order, and keep receivers that have joined since it was written.
     receivers = {name: reached[name] for name in roster.receivers if name in reached} | reached
-    missing = [name for name in roster.receivers if name not in reached]
-    return GroupResult(roster.source, receivers, missing, tree)
+    absent = [name for name in roster.receivers if name not in reached]
+    left = {name: None for name in absent if name in parents and standings[name].left}
+    missing = [name for name in absent if name not in left]
+    return GroupResult(roster.source, receivers, missing, tree, list(left), roster.layers)
 
 
 def _descend(

@@ -7,14 +7,14 @@ repeats with back-off.
 
 import math
 from abc import abstractmethod
-from typing import Protocol
+from typing import Any, Protocol
 
 from mcnode.model.messages import Answer
-from mcnode.node.context import Context, Neighbour
+from mcnode.node.context import Context
 from mcnode.node.events import NeighbourChanged, State
+from mcnode.node.neighbour import Neighbour
 from mcnode.node.timing import Timed, backed_off
-from mcnode.splitting.branch import Branch
-from mcnode.wire.packets import Body, Drop, Header, Hello, PacketError, Reset
+from mcnode.wire.packets import Body, Drop, Greeting, Header, Hello, PacketError, Reset
 
 
 class Membership(Protocol):
@@ -23,12 +23,17 @@ class Membership(Protocol):
     group: str
     id: int
     stale: bool
-    confirmed: bool
+    patient: bool
+    on_trial: bool
 
+    @property
+    def left(self) -> bool: ...
+    def adopt(self) -> None: ...
     def on_reset(self, reset: Reset) -> None: ...
-    def on_answer(self, branch: Branch, answer: Answer) -> None: ...
     def on_parent_news(self) -> None: ...
-    def changed(self) -> None: ...
+    def on_parent_restart(self) -> None: ...
+    def on_answer(self, link: Any, answer: Answer) -> None: ...
+    def on_child_news(self, link: Any) -> None: ...
     def count(self, *, repeat: bool) -> None: ...
 
 
@@ -40,10 +45,14 @@ class Adjacency(Timed):
         "_hello_sequence",
         "_hellos",
         "_member",
+        "_replying",
         "cause",
+        "introduced",
         "neighbour",
         "state",
     )
+    watchful = False
+    """Whether this end needs to know early that the other has died."""
 
     def __init__(
         self, context: Context, member: Membership, neighbour: Neighbour, first_hello: float
@@ -56,6 +65,8 @@ class Adjacency(Timed):
         self._heard = context.now
         self._hello_due = context.now + first_hello
         self._hello_sequence = self._hellos = 0
+        self.introduced = self._replying = False
+        neighbour.links[member.id] = self
 
     def receive(self, header: Header, body: Body) -> None:
         try:
@@ -74,30 +85,33 @@ class Adjacency(Timed):
     def restarted(self) -> None:
         """The neighbour has proved a new incarnation, and so has forgotten all that went before."""
         self._hello_sequence = self._hellos = 0
+        self.introduced = False
 
-    def hello(self, *, reply: bool = False) -> None:
+    def on_lateness(self) -> None:
+        """The neighbour has become late, or has come back."""
+
+    def hello(self, *, reply: bool = False, routine: bool = False) -> None:
         """Send this end's state. A reply never asks for one in return, which rules out a rally."""
         context, session = self._context, self.neighbour.session
         timers = context.config.timers
         wait = timers.keep_alive * (0.9 + context.entropy.random() / 5)
-        doubtful = context.now - self._heard > timers.hold / 2
-        insisting = self.state is not State.SILENT and (doubtful or self._unheard())
-        if insisting:
+        if self.state is not State.SILENT and self._wants_word():
             self._hellos += 1
             wait = min(wait, backed_off(session, timers, self._hellos, context.entropy))
         else:
             self._hellos = 0
-        self._hello_due = context.now + wait
-        if session.peer_incarnation:
-            body, number = self._hello(wants_reply=not reply and (doubtful or self._unheard()))
-            session.send(body, context.now, self._member.id, number)
-        else:
-            session.challenge(context.now)
+        self._hello_due, self._replying = context.now + wait, reply
+        self.neighbour.greet(self, routine=routine and not self._hellos)
         context.agenda.book(self)
+
+    def greeting(self) -> Greeting:
+        hello, number = self._hello(wants_reply=not self._replying and self._wants_word())
+        return Greeting(self._member.id, number, hello)
 
     def close(self) -> None:
         """The link has left the configuration."""
         self.booked = -math.inf  # No time is earlier, so the agenda never wakes this again.
+        self.neighbour.unlink(self._member.id)
 
     def due(self) -> float:
         return min(self._hello_due, self._silence_due())
@@ -107,7 +121,11 @@ class Adjacency(Timed):
             self._context.counters.declared_dead += 1
             self._on_silence(f"not heard for {self._context.config.timers.hold:g} s")
         if self._context.now >= self._hello_due:
-            self.hello()
+            self.hello(routine=True)
+
+    def _wants_word(self) -> bool:
+        doubtful = self._context.now - self._heard > self._context.config.timers.hold / 2
+        return doubtful or self._unheard()
 
     def _silence_due(self) -> float:
         if self.state is State.SILENT:
@@ -120,9 +138,9 @@ class Adjacency(Timed):
             self._hellos = 0
             self._hello_due = self._context.now + self._context.config.timers.keep_alive * 0.9
 
-    def _send(self, body: Body, number: int, *, repeat: bool = False) -> None:
-        self._member.count(repeat=repeat)
-        self.neighbour.session.send(body, self._context.now, self._member.id, number)
+    def _send(self, body: Body, number: int, *, repeat: bool = False, asks: bool = False) -> None:
+        if self.neighbour.send(body, self._member.id, number, asks=asks):
+            self._member.count(repeat=repeat)
 
     def _backed_off(self, sent: int) -> float:
         context = self._context

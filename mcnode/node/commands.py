@@ -1,46 +1,48 @@
 """What a node does for each of the operator's requests. No reply holds a utility or a key."""
 
+import contextlib
 from collections.abc import Collection, Mapping
-from dataclasses import fields
 from typing import Any
 
 from mcnode.model.errors import InputError, McnodeError, quoted
-from mcnode.model.limits import check_number, check_tolerance
-from mcnode.model.result import finite
-from mcnode.node.context import Context, Neighbour
+from mcnode.model.limits import MAX_LAYERS, check_number, check_tolerance
+from mcnode.model.messages import Quota
+from mcnode.node.context import Context
 from mcnode.node.control import Message
 from mcnode.node.member import Member
-from mcnode.node.prices import Prices, Trial
-from mcnode.wire.auth import fingerprints
+from mcnode.node.prices import Prices, Terms, Trial
+from mcnode.node.status import provenance
 
 _LONGEST_LEASE = 3600.0
 
 
-def carry_out(request: Message, prices: Prices, members: Collection[Member]) -> Message:
+def carry_out(
+    request: Message, context: Context, prices: Prices, members: Collection[Member]
+) -> Message:
     try:
         match request.get("do"):
             case "report":
-                if request.get("probe"):
-                    for member in members:
-                        member.probe()
-                only = request.get("sources")
-                groups = {
-                    member.group: member.standing().to_dict()
-                    for member in members
-                    if not (only and member.uplink)
-                }
-                on_trial = "auction" in request and prices.renew(_auction(request))
-                return {"groups": groups, "on_trial": on_trial}
+                return _report(request, context, prices, members)
             case "set-price":
-                prices.set(_prices(request))
+                prices.set(_terms(request))
+            case "reset-price":
+                prices.reset(_names(request, "children"))
             case "trial":
-                lease = min(check_number("lease", request.get("lease")), _LONGEST_LEASE)
-                tolerance = check_tolerance(request.get("tolerance"))
-                prices.attempt(Trial(_auction(request), _prices(request), tolerance, lease))
+                prices.attempt(_trial(request))
+                for member in members if request.get("admit") else ():
+                    member.admit()
+            case "prepare":
+                groups = _names(request, "groups")
+                prices.prepare(_id(request, "auction"), _id(request, "clearing"), _terms(request))
+                for member in members:
+                    outlet = member.outlet
+                    outlet.prepared = outlet.reported if member.group in groups else None
             case "commit":
-                prices.commit(_auction(request), _prices(request))
+                terms = _terms(request) if "prices" in request else None
+                _commit(_id(request, "auction"), terms, context, prices, members)
             case "abort":
-                prices.abort(_auction(request))
+                clearing = _id(request, "clearing") if "clearing" in request else 0
+                prices.abort(_id(request, "auction"), clearing)
             case unknown:
                 raise InputError(f"unknown request {quoted(unknown)}; upgrade mcnode on this node")
     except McnodeError as error:
@@ -48,59 +50,95 @@ def carry_out(request: Message, prices: Prices, members: Collection[Member]) -> 
     return {}
 
 
-def _auction(request: Message) -> int:
-    auction = request.get("auction")
-    if type(auction) is not int or not 0 < auction < 2**64:
-        raise InputError("auction must be a 64-bit number above 0")
-    return auction
+def learn_of_commit(
+    auction: int, context: Context, prices: Prices, members: Collection[Member]
+) -> None:
+    """A neighbour has committed that auction, so all who took part in it must."""
+    if auction == prices.saved.prepared:
+        _commit(auction, None, context, prices, members)
+    elif prices.trial and auction == prices.trial.auction:
+        terms = {c: each for c, each in prices.trial.terms.items() if c in context.config.prices}
+        with contextlib.suppress(McnodeError):  # The operator's own commit reports a failed write.
+            _commit(auction, terms, context, prices, members)
 
 
-def _prices(request: Message) -> dict[str, float]:
-    prices = request.get("prices")
-    if not isinstance(prices, dict):
-        raise InputError("prices must map children to numbers")
-    return {child: check_number("price", price, zero=True) for child, price in prices.items()}
-
-
-def status(
+def _commit(
+    auction: int,
+    terms: Mapping[str, Terms] | None,
     context: Context,
     prices: Prices,
     members: Collection[Member],
-    neighbours: Mapping[str, Neighbour],
+) -> None:
+    prepared, news = prices.saved.prepared == auction, context.auction != auction
+    prices.commit(auction, terms)
+    for member in members if news else ():
+        outcome, member.outlet.prepared = member.outlet.prepared, None
+        if outcome and prepared:
+            member.outlet.publish(outcome, stale=member.stale)
+        for link in member.links:
+            link.hello()
+
+
+def _report(
+    request: Message, context: Context, prices: Prices, members: Collection[Member]
 ) -> Message:
+    on_trial = "auction" in request and prices.renew(_id(request, "auction"))
     groups = {}
     for member in members:
-        links: dict[str, Any] = {
-            link.neighbour.name: {
-                "role": "parent" if link is member.uplink else "child",
-                "state": link.state.value,
-                "cause": link.cause,
-            }
-            for link in member.links
-        }
-        allocation = member.allocation
-        groups[member.group] = {
-            "settled": member.settled,
-            "stale": member.stale,
-            "rate": finite(allocation.rate) if allocation else None,
-            "price": allocation.price if allocation else None,
-            "links": links,
-        }
-    peers = {
-        name: {
-            "round_trip": neighbour.session.round_trip,
-            "sent": neighbour.sent,
-            "keys": len(neighbour.session.keys),
-            "key_failures": neighbour.key_failures,
-        }
-        for name, neighbour in neighbours.items()
-    }
-    counters = {f.name: getattr(context.counters, f.name) for f in fields(context.counters)}
+        if request.get("probe"):
+            member.probe()
+        if not (request.get("sources") and member.uplink):
+            groups[member.group] = member.standing().to_dict()
+            if on_trial:
+                member.outlet.reported = member.outcome()
+    sent = {"sent": context.counters.sent, "retransmissions": context.counters.retransmissions}
+    return {"groups": groups, "on_trial": on_trial, **sent, **provenance(context, prices)}
+
+
+def _trial(request: Message) -> Trial:
+    if not isinstance(absent := request.get("absent", {}), dict):
+        raise InputError("absent must map groups to lists of children")
+    return Trial(
+        _id(request, "auction"),
+        _terms(request),
+        check_tolerance(request.get("tolerance")),
+        min(check_number("lease", request.get("lease")), _LONGEST_LEASE),
+        bool(request.get("standing")),
+        {group: _names(absent, group) for group in absent},
+    )
+
+
+def _id(request: Message, key: str) -> int:
+    number = request.get(key)
+    if type(number) is not int or not 0 < number < 2**64:
+        raise InputError(f"{key} must be a 64-bit number above 0")
+    return number
+
+
+def _names(request: Message, key: str) -> set[str]:
+    names = request.get(key, [])
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{quoted(key)} must be a list of names")
+    return set(names)
+
+
+def _terms(request: Message) -> dict[str, Terms]:
+    prices, quotas = request.get("prices"), request.get("quotas", {})
+    if not isinstance(prices, dict) or not isinstance(quotas, dict):
+        raise InputError("prices must map children to numbers, and quotas to groups")
     return {
-        "groups": groups,
-        "neighbours": peers,
-        "prices": {child: prices.of(child) for child in context.config.prices},
-        "on_trial": prices.trial is not None,
-        "key_fingerprints": fingerprints(context.config.operator_keys),
-        "counters": counters | {"drops": dict(context.counters.drops)},
+        child: Terms(check_number("price", price, zero=True), parse_quotas(quotas.get(child, {})))
+        for child, price in prices.items()
     }
+
+
+def parse_quotas(quotas: Any) -> dict[str, Quota]:
+    """From JSON, which has a price and a number of layers for each group."""
+    parsed = {}
+    for group, quota in quotas.items() if isinstance(quotas, dict) else [("", None)]:
+        match quota:
+            case [price, int(layers)] if 0 <= layers <= MAX_LAYERS:
+                parsed[group] = Quota(check_number("price", price, zero=True), layers)
+            case _:
+                raise InputError("quotas must give each group a price and a number of layers")
+    return parsed

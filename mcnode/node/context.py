@@ -1,4 +1,4 @@
-"""What all parts of one node share, and its record of each neighbour."""
+"""What all parts of one node share."""
 
 import itertools
 from collections import Counter
@@ -10,7 +10,6 @@ from mcnode.model.config import NodeConfig
 from mcnode.node.events import Event
 from mcnode.node.timing import Agenda, Pacer
 from mcnode.wire.packets import name_id
-from mcnode.wire.session import Session
 
 Address: TypeAlias = tuple[Any, ...]
 """Where a datagram came from. The machines only ever hand it back."""
@@ -48,23 +47,7 @@ class Context:
         self.events: list[Event] = []
         self.auction = 0
         """The last auction whose prices this node made its own."""
+        self.edition = 0
+        """Counts the configurations that the node has been given."""
         self.serials = itertools.count(1)
         """Reset numbers and revisions. One series, so that a reload never reuses either."""
-
-
-class Neighbour:
-    """One session serves all the groups that two nodes share."""
-
-    __slots__ = ("_context", "key_failures", "name", "sent", "session")
-
-    def __init__(self, context: Context, name: str) -> None:
-        self._context = context
-        self.name = name
-        self.sent = self.key_failures = 0
-        keys = context.config.keys.get(name, ())
-        self.session = Session(context.id, name_id(name), keys, context.entropy, self._transmit)
-
-    def _transmit(self, data: bytes) -> None:
-        self.sent += 1
-        self._context.counters.sent += 1
-        self._context.outbox.append(Outgoing(self.name, data))

@@ -18,6 +18,8 @@ from mcnode.wire.session import Session
 Message: TypeAlias = dict[str, Any]
 
 MAX_OPERATORS = 16
+"""Of those that have proved themselves, and as many of those that have not."""
+IDLE_OPERATOR = 120.0
 MAX_REQUEST_PIECES = 1024
 
 
@@ -38,6 +40,7 @@ def from_pieces(pieces: list[bytes]) -> Message:
 class _Caller:
     def __init__(self, context: Context, operator: int) -> None:
         self.address: Address = ()
+        self.heard = context.now
         self.number = 0
         self.request: list[bytes] = []
         self.reply: list[bytes] = []
@@ -69,10 +72,12 @@ class ControlServer:
 
     def _caller(self, operator: int) -> _Caller:
         caller = self._callers.pop(operator, None) or _Caller(self._context, operator)
-        if len(self._callers) >= MAX_OPERATORS:
-            # Replayed packets can open sessions but not prove them, so those go first.
-            unproved = (i for i, c in self._callers.items() if not c.session.peer_incarnation)
-            del self._callers[next(unproved, next(iter(self._callers)))]
+        caller.heard, proved = self._context.now, bool(caller.session.peer_incarnation)
+        # Replayed packets can open sessions but not prove them, so the two kinds never compete.
+        alike = [i for i, c in self._callers.items() if bool(c.session.peer_incarnation) == proved]
+        idle = [i for i, c in self._callers.items() if c.heard < caller.heard - IDLE_OPERATOR]
+        for each in {*idle, *alike[: max(len(alike) + 1 - MAX_OPERATORS, 0)]}:
+            del self._callers[each]
         self._callers[operator] = caller
         return caller
 

@@ -13,6 +13,7 @@ class State(StrEnum):
 
     AWAITED = "awaited"
     UP = "up"
+    LATE = "late"
     SILENT = "silent"
     FAULTY = "faulty"
 
@@ -46,6 +47,21 @@ class Forwarding:
 
 
 @dataclass(frozen=True, slots=True)
+class Reflected:
+    """What is now in force at this node reflects its configurations up to that edition."""
+
+    group: str
+    edition: int
+
+
+@dataclass(frozen=True, slots=True)
+class StateNotStored:
+    """The node goes on, and after a restart it learns what the file lacks from its neighbours."""
+
+    error: str
+
+
+@dataclass(frozen=True, slots=True)
 class SplitFinished:
     group: str
     epoch: int
@@ -69,5 +85,12 @@ class Dropped:
 
 
 Event: TypeAlias = (
-    NeighbourChanged | Allocation | Forwarding | SplitFinished | PricesChanged | Dropped
+    NeighbourChanged
+    | Allocation
+    | Forwarding
+    | SplitFinished
+    | PricesChanged
+    | Reflected
+    | StateNotStored
+    | Dropped
 )

@@ -5,24 +5,31 @@ A driver passes in the time with every call. After each call it sends `datagrams
 """
 
 from random import Random
-from types import MappingProxyType
 
 from mcnode.model.config import NodeConfig
-from mcnode.model.errors import McnodeError
 from mcnode.model.standing import Standing
 from mcnode.node import commands
-from mcnode.node.context import Address, Context, Counters, Neighbour, Outgoing
+from mcnode.node.context import Address, Context, Counters, Outgoing
 from mcnode.node.control import ControlServer, Message
-from mcnode.node.events import Allocation, Dropped, Event, Forwarding, PricesChanged, State
+from mcnode.node.events import Allocation, Dropped, Event, Forwarding, State
 from mcnode.node.member import Member
-from mcnode.node.prices import Overrides, Prices, Store
+from mcnode.node.neighbour import Neighbour
+from mcnode.node.prices import Prices, Saved, Store
+from mcnode.node.status import status
 from mcnode.wire import codec
-from mcnode.wire.packets import OPERATOR_BIT, Drop, Header, Hello, PacketError, name_id
+from mcnode.wire.packets import (
+    OPERATOR_BIT,
+    Body,
+    Drop,
+    Header,
+    Hello,
+    Hellos,
+    PacketError,
+    name_id,
+)
 
 DROP_REPORT_GAP = 10.0
 DEFAULT_WINDOW = 64
-
-_NO_OVERRIDES: Overrides = MappingProxyType({})
 
 
 class Node:
@@ -36,11 +43,11 @@ class Node:
         *,
         window: int = DEFAULT_WINDOW,
         held: bool = False,
-        saved: Overrides = _NO_OVERRIDES,
+        saved: Saved | None = None,
         store: Store | None = None,
     ) -> None:
         self._context = Context(config, now, entropy, window)
-        self._prices = Prices(self._context, saved, store, self._reprice)
+        self._prices = Prices(self._context, saved or Saved(), store, self._reprice)
         self._control = ControlServer(self._context, self._carry_out)
         self._neighbours: dict[int, Neighbour] = {}
         self._members: dict[int, Member] = {}
@@ -57,6 +64,10 @@ class Node:
         return self._context.counters
 
     @property
+    def edition(self) -> int:
+        return self._context.edition
+
+    @property
     def deadline(self) -> float:
         return self._context.agenda.deadline
 
@@ -71,8 +82,9 @@ class Node:
         return bool(self._sources) and all(member.settled for member in self._sources)
 
     def reaches(self, neighbour: str) -> bool:
-        links = (member.link(neighbour) for member in self._members.values())
-        return any(link is not None and link.state is State.UP for link in links)
+        found = self._neighbours.get(name_id(neighbour))
+        links = found.links.values() if found and not found.late else ()
+        return any(link.state is State.UP for link in links)
 
     def datagrams(self) -> list[Outgoing]:
         outbox, self._context.outbox = self._context.outbox, []
@@ -86,14 +98,14 @@ class Node:
         return {member.group: member.standing() for member in self._members.values()}
 
     def allocations(self) -> list[Allocation]:
-        return [member.allocation for member in self._members.values() if member.allocation]
+        return [m.outlet.allocation for m in self._members.values() if m.outlet.allocation]
 
     def forwardings(self) -> list[Forwarding]:
-        return [member.forwarding for member in self._members.values() if member.forwarding]
+        return [m.outlet.forwarding for m in self._members.values() if m.outlet.forwarding]
 
     def status(self) -> Message:
         neighbours = {neighbour.name: neighbour for neighbour in self._neighbours.values()}
-        return commands.status(self._context, self._prices, self._members.values(), neighbours)
+        return status(self._context, self._prices, self._members.values(), neighbours)
 
     def advance(self, now: float) -> None:
         self._context.now = now
@@ -109,10 +121,8 @@ class Node:
         context = self._context
         assert config.name == context.config.name
         context.config, context.now = config, now
-        try:
-            self._prices.drop_lapsed()
-        except McnodeError as error:
-            context.events.append(PricesChanged(f"edited, but {error}"))
+        context.edition += 1
+        self._prices.drop_lapsed()
         neighbours = {}
         for name in config.neighbours:
             neighbours[name] = self._neighbours.get(name_id(name)) or Neighbour(context, name)
@@ -139,43 +149,45 @@ class Node:
             if header.sender & OPERATOR_BIT:
                 self._control.receive(header, datagram, address)
             elif neighbour := self._neighbours.get(header.sender):
-                self._from_neighbour(neighbour, header, datagram)
+                self._from_neighbour(neighbour, header, datagram, address)
             else:
                 raise PacketError(Drop.UNKNOWN_SENDER)
         except PacketError as error:
             self._drop(error, neighbour, address)
 
-    def _from_neighbour(self, neighbour: Neighbour, header: Header, datagram: bytes) -> None:
+    def _from_neighbour(
+        self, neighbour: Neighbour, header: Header, datagram: bytes, address: Address
+    ) -> None:
         session = neighbour.session
         incarnation = session.peer_incarnation
         body = session.receive(header, datagram, self._context.now)
         if session.peer_incarnation != incarnation:
-            for each in self._members.values():
-                if link := each.link(neighbour.name):
-                    link.restarted()
-        if body is None:
-            return
-        member = self._members.get(header.group)
-        link = member.link(neighbour.name) if member else None
-        if link is None:
+            for link in list(neighbour.links.values()):
+                link.restarted()
+        if header.incarnation == session.peer_incarnation:
+            neighbour.hear()
+        if isinstance(body, Hellos):
+            for group, number, hello in body.greetings:
+                try:
+                    self._to_link(neighbour, header._replace(group=group, number=number), hello)
+                except PacketError as error:
+                    self._drop(error, neighbour, address)
+        elif body is not None:
+            self._to_link(neighbour, header, body)
+
+    def _to_link(self, neighbour: Neighbour, header: Header, body: Body) -> None:
+        if (link := neighbour.links.get(header.group)) is None:
             raise PacketError(Drop.UNEXPECTED, "a group that these two nodes do not share")
-        trial = self._prices.trial
-        if trial and isinstance(body, Hello) and body.auction == trial.auction:
-            known = self.config.prices
-            prices = {child: price for child, price in trial.prices.items() if child in known}
-            self._carry_out({"do": "commit", "auction": trial.auction, "prices": prices})
+        if isinstance(body, Hello) and body.auction:
+            commands.learn_of_commit(
+                body.auction, self._context, self._prices, self._members.values()
+            )
         link.receive(header, body)
 
     def _carry_out(self, request: Message) -> Message:
         if request.get("do") == "status":
             return self.status()
-        committed = self._context.auction
-        reply = commands.carry_out(request, self._prices, self._members.values())
-        if self._context.auction != committed:
-            for member in self._members.values():
-                for link in member.links:
-                    link.hello()
-        return reply
+        return commands.carry_out(request, self._context, self._prices, self._members.values())
 
     def _reprice(self) -> None:
         for member in self._members.values():

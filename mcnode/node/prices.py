@@ -1,75 +1,118 @@
 """The prices of a node's outgoing links: as configured, as an operator set them, or on trial.
 
 An auction tries its prices under a lease. If the auctioneer vanishes, the lease runs out and every
-node falls back to what stood before. If it commits at even one node, that node's Hellos carry the
-auction's id to the others, which commit too.
+node falls back to what stood before.
+
+New prices come into force on all nodes or on none. Each node first *prepares* them, storing them
+beside the old, and only when all have done so does any commit. A commit then needs no write to
+succeed. A node that misses it, even by restarting, commits once a Hello names that auction.
 """
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
+from types import MappingProxyType
 from typing import NamedTuple, TypeAlias
 
-from mcnode.model.errors import InputError, quoted
+from mcnode.model.errors import InputError, McnodeError, quoted
+from mcnode.model.limits import MAX_LAYERS
+from mcnode.model.messages import Quota
 from mcnode.node.context import Context
-from mcnode.node.events import PricesChanged
+from mcnode.node.events import PricesChanged, StateNotStored
 from mcnode.node.timing import Timed
 
 
-class Override(NamedTuple):
-    """An operator's price. It lapses when the `configured` price that it replaced is edited."""
+class Terms(NamedTuple):
+    """Of one link. A layered group that has one of `quotas` goes by that instead of `price`."""
+
+    price: float
+    quotas: Mapping[str, Quota] = MappingProxyType({})
+
+
+@dataclass(frozen=True, slots=True)
+class Override:
+    """An operator's terms. They lapse when the `configured` price that they replaced is edited."""
 
     price: float
     configured: float
+    auction: int = 0
+    quotas: Mapping[str, Quota] = field(default_factory=dict)
 
 
 Overrides: TypeAlias = Mapping[str, Override]
-Saved: TypeAlias = Overrides
-Store: TypeAlias = Callable[[Overrides], None]
-"""Makes overrides durable before they count, or raises McnodeError."""
+
+
+@dataclass(frozen=True, slots=True)
+class Saved:
+    """What outlasts a restart."""
+
+    overrides: Overrides = field(default_factory=dict)
+    committed: int = 0
+    """The last auction whose prices this node made its own."""
+    prepared: int = 0
+    """The auction that `pending` is from, whose outcome this node does not know."""
+    pending: Overrides = field(default_factory=dict)
+
+
+Store: TypeAlias = Callable[[Saved], None]
+"""Makes a state durable, or raises McnodeError."""
 
 
 @dataclass(frozen=True, slots=True)
 class Trial:
+    """A `standing` one outlasts commits, and leaves each group's `absent` children out."""
+
     auction: int
-    prices: Mapping[str, float]
+    terms: Mapping[str, Terms]
     tolerance: float
     lease: float
+    standing: bool = False
+    absent: Mapping[str, Collection[str]] = field(default_factory=dict)
 
 
 class Prices(Timed):
     def __init__(
-        self, context: Context, saved: Overrides, store: Store | None, moved: Callable[[], None]
+        self, context: Context, saved: Saved, store: Store | None, moved: Callable[[], None]
     ) -> None:
         super().__init__()
         self._context, self._store, self._moved = context, store, moved
-        self._overrides = saved
+        self.saved, context.auction = saved, saved.committed
         self._expires = math.inf
         self.trial: Trial | None = None
 
-    def of(self, child: str) -> float:
-        if self.trial and child in self.trial.prices:
-            return self.trial.prices[child]
-        override = self._overrides.get(child)
-        return override.price if override else self._context.config.prices[child]
+    def of(self, child: str) -> Terms | Override:
+        if self.trial and child in self.trial.terms:
+            return self.trial.terms[child]
+        return self.saved.overrides.get(child) or Terms(self._context.config.prices[child])
+
+    def terms(self, group: str, child: str) -> Quota:
+        terms = self.of(child)
+        return terms.quotas.get(group) or Quota(terms.price, MAX_LAYERS)
 
     def drop_lapsed(self) -> None:
         """Forget overrides whose configured price was edited, lest editing it back revive them."""
-        configured = self._context.config.prices
-        kept = {c: o for c, o in self._overrides.items() if configured.get(c) == o.configured}
-        if len(kept) < len(self._overrides):
-            self._overrides = kept
-            if self._store:
-                self._store(kept)
+        configured, saved = self._context.config.prices, self.saved
+        overrides, pending = (
+            {child: o for child, o in each.items() if configured.get(child) == o.configured}
+            for each in (saved.overrides, saved.pending)
+        )
+        self._keep_anyway(replace(saved, overrides=overrides, pending=pending))
 
-    def set(self, prices: Mapping[str, float]) -> None:
+    def set(self, terms: Mapping[str, Terms]) -> None:
         self._refuse_during_other(auction=0)
-        self._keep(prices)
+        self._keep(replace(self.saved, overrides={**self.saved.overrides, **self._over(terms, 0)}))
         self._announce("set by the operator")
+
+    def reset(self, children: Collection[str]) -> None:
+        self._refuse_during_other(auction=0)
+        self._check_links(children)
+        kept = {child: o for child, o in self.saved.overrides.items() if child not in children}
+        self._keep(replace(self.saved, overrides=kept))
+        self._announce("reset to those in the file")
 
     def attempt(self, trial: Trial) -> None:
         self._refuse_during_other(trial.auction)
-        self._check_links(trial.prices)
+        self._check_links(trial.terms)
         self.trial = trial
         self.renew(trial.auction)
         self._moved()
@@ -82,15 +125,30 @@ class Prices(Timed):
         self._context.agenda.book(self)
         return True
 
-    def commit(self, auction: int, prices: Mapping[str, float]) -> None:
+    def prepare(self, auction: int, clearing: int, terms: Mapping[str, Terms]) -> None:
+        """A standing auction has many clearings. Any other is its own."""
         self._refuse_during_other(auction)
-        self._keep(prices)
-        self._context.auction = auction
-        self._end_trial("found by an auction")
+        self._keep(replace(self.saved, prepared=clearing, pending=self._over(terms, clearing)))
 
-    def abort(self, auction: int) -> None:
+    def commit(self, auction: int, terms: Mapping[str, Terms] | None) -> None:
+        """A version 1 operator prepares nothing, and gives `terms` here."""
+        saved = self.saved
+        if saved.prepared == auction:
+            self._keep_anyway(Saved({**saved.overrides, **saved.pending}, auction))
+        elif saved.committed != auction:
+            if terms is None and self._context.config.prices:
+                raise InputError("these prices were not prepared here; run ctl market again")
+            self._refuse_during_other(auction if terms is not None else None)
+            self._keep(Saved({**saved.overrides, **self._over(terms or {}, auction)}, auction))
+        self._context.auction = auction
+        if self.trial is None or self.trial.auction == auction:
+            self._end_trial("found by an auction")
+
+    def abort(self, auction: int, clearing: int) -> None:
+        if clearing and self.saved.prepared == clearing:
+            self._keep_anyway(replace(self.saved, prepared=0, pending={}))
         if self.trial and self.trial.auction == auction:
-            self._end_trial("restored after an auction was called off")
+            self._end_trial("kept" if self.trial.standing else "restored", " as an auction ended")
 
     def due(self) -> float:
         return self._expires
@@ -98,37 +156,52 @@ class Prices(Timed):
     def wake(self) -> None:
         self._end_trial("restored after an auctioneer fell silent")
 
-    def _keep(self, prices: Mapping[str, float]) -> None:
-        self._check_links(prices)
+    def _over(self, terms: Mapping[str, Terms], auction: int) -> Overrides:
+        self._check_links(terms)
         configured = self._context.config.prices
-        overrides = {
-            **self._overrides,
-            **{c: Override(p, configured[c]) for c, p in prices.items()},
+        return {
+            c: Override(t.price, configured[c], auction, dict(t.quotas)) for c, t in terms.items()
         }
-        if self._store and overrides != self._overrides:
-            self._store(overrides)
-        self._overrides = overrides
 
-    def _end_trial(self, cause: str) -> None:
+    def _keep(self, saved: Saved) -> None:
+        """A node that has no prices, such as a leaf, needs no disk."""
+        matters = saved.overrides or saved.pending or self.saved.overrides or self.saved.pending
+        if self._store and matters and saved != self.saved:
+            self._store(saved)
+        self.saved = saved
+
+    def _keep_anyway(self, saved: Saved) -> None:
+        """For a step that a restarted node can take again."""
+        try:
+            self._keep(saved)
+        except McnodeError as error:
+            self.saved = saved
+            self._context.events.append(StateNotStored(str(error)))
+
+    def _end_trial(self, *cause: str) -> None:
         self.trial, self._expires = None, math.inf
-        self._announce(cause)
+        self._announce("".join(cause))
 
     def _announce(self, cause: str) -> None:
-        self._context.events.append(PricesChanged(cause))
+        if self._context.config.prices:
+            self._context.events.append(PricesChanged(cause))
         self._moved()
 
-    def _check_links(self, prices: Mapping[str, float]) -> None:
+    def _check_links(self, children: Collection[str]) -> None:
         config = self._context.config
-        for child in prices:
+        for child in children:
             if child not in config.prices:
                 raise InputError(
                     f"{quoted(config.name)} has no tree link to {quoted(child)}; "
                     "reload the node if its configuration has changed"
                 )
 
-    def _refuse_during_other(self, auction: int) -> None:
-        if self.trial and self.trial.auction != auction:
+    def _refuse_during_other(self, auction: int | None) -> None:
+        if self.trial and auction is not None and self.trial.auction != auction:
+            kind, cure = (
+                ("a standing", "stop it") if self.trial.standing else ("an", "wait until it ends")
+            )
             raise InputError(
-                f"an auction is running; wait until it ends, or for {self.trial.lease:g} s "
+                f"{kind} auction is running; {cure}, or wait for {self.trial.lease:g} s "
                 "if it was killed"
             )

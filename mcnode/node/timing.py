@@ -69,17 +69,36 @@ def backed_off(session: Session, timers: Timers, sent: int, entropy: Random) -> 
     return min(timeout * (1 << min(sent - 1, 16)), longest) * (1 + entropy.random() / 4)
 
 
+class Allowance:
+    """A token bucket, which holds `most` and gains `rate` a second."""
+
+    __slots__ = ("_full_at", "_gap", "_span")
+
+    def __init__(self, most: int, rate: float) -> None:
+        self._gap, self._span, self._full_at = 1 / rate, (most - 1) / rate, -math.inf
+
+    def take(self, now: float) -> bool:
+        if allowed := self._full_at <= now + self._span:
+            self._full_at = max(self._full_at, now) + self._gap
+        return allowed
+
+    def drain(self, now: float) -> None:
+        self._full_at = now + self._span + self._gap
+
+
 class Pacer:
     """Lets only `window` first transmissions await answers, so that those fit a receive buffer."""
 
+    __slots__ = ("_in_flight", "_queued", "_window")
+
     def __init__(self, window: int) -> None:
         self._window = window
-        self._in_flight: set[object] = set()
+        self._in_flight: dict[object, None] = {}
         self._queued: dict[object, Callable[[], None]] = {}
 
     def submit(self, sender: object, transmit: Callable[[], None]) -> None:
         if sender in self._in_flight or len(self._in_flight) < self._window:
-            self._in_flight.add(sender)
+            self._in_flight[sender] = None
             transmit()
         else:
             self._queued[sender] = transmit
@@ -87,7 +106,7 @@ class Pacer:
     def release(self, sender: object) -> None:
         """The sender has its answer, has timed out, or no longer wants to send."""
         self._queued.pop(sender, None)
-        self._in_flight.discard(sender)
+        self._in_flight.pop(sender, None)
         if self._queued and len(self._in_flight) < self._window:
             following = next(iter(self._queued))
             self.submit(following, self._queued.pop(following))

@@ -1,7 +1,8 @@
 """A child's end of the link to its parent.
 
-The child's *revision* stands for its subtree's demand curve. Whatever changes that curve raises the
-revision, which voids the Reset in force and tells the parent to forget every earlier answer.
+A *revision* stands for one snapshot of the child's subtree. After a change the child announces a
+new one, but goes on answering for the one in use until a Reset names the new. So a link carries one
+notice for each epoch, however much changes.
 
 The parent repeats a Reset until it hears anything about it. If what it hears is not yet final, the
 duty passes to the child, which then repeats its final answer until that is acknowledged.
@@ -11,8 +12,9 @@ import math
 
 from mcnode.model.messages import Answer
 from mcnode.node.adjacency import Adjacency, Membership
-from mcnode.node.context import Context, Neighbour
+from mcnode.node.context import Context
 from mcnode.node.events import State
+from mcnode.node.neighbour import Neighbour
 from mcnode.wire.packets import (
     Ack,
     Body,
@@ -20,6 +22,7 @@ from mcnode.wire.packets import (
     Drop,
     Header,
     Hello,
+    HoldUp,
     PacketError,
     Reset,
     Working,
@@ -30,10 +33,11 @@ class Uplink(Adjacency):
     __slots__ = (
         "_announced",
         "_answer",
+        "_hold_up",
+        "_in_use",
         "_promised",
         "_repeat_due",
         "_revision",
-        "_revision_used",
         "_sends",
         "confirmed",
         "cut_off",
@@ -43,7 +47,7 @@ class Uplink(Adjacency):
     def __init__(self, context: Context, member: Membership, neighbour: Neighbour) -> None:
         super().__init__(context, member, neighbour, first_hello=0.0)
         self._revision = next(context.serials)
-        self._revision_used = self._announced = False
+        self._in_use, self._announced, self._hold_up = 0, False, HoldUp.NONE
         self.cut_off = False
         """The parent says that no source is counting this node in."""
         self.number = 0
@@ -57,12 +61,18 @@ class Uplink(Adjacency):
         """Names the latest Reset in the same way as the parent does."""
         return f"{self.neighbour.session.peer_incarnation:x}-{self.number}"
 
-    def revise(self) -> None:
-        """The subtree has changed. One notice covers all changes until the next Reset."""
-        if self._revision_used:
-            self._revision = next(self._context.serials)
-            self._revision_used = self._announced = False
-            self._void()
+    @property
+    def changed(self) -> bool:
+        return self._revision != self._in_use
+
+    def report(self, hold_up: HoldUp) -> None:
+        """The subtree has changed."""
+        if self.neighbour.session.version < 2:
+            hold_up = HoldUp.NONE  # To such a parent, every notice voids the revision in use.
+        if self._in_use and (not self.changed or hold_up is not self._hold_up):
+            if not self.changed:
+                self._revision = next(self._context.serials)
+            self._hold_up, self._announced = hold_up, False
             self._member.count(repeat=False)
             self.hello()
 
@@ -76,12 +86,14 @@ class Uplink(Adjacency):
 
     def restarted(self) -> None:
         super().restarted()
-        self.number, self._announced = 0, False
+        if not self.changed:
+            self._revision = next(self._context.serials)
+        self.number = self._in_use = 0
+        self._announced, self._hold_up = False, HoldUp.NONE
+        self._void()
+        self._member.on_parent_restart()
         self._hear()
-        if self._revision_used:
-            self._member.changed()
-        else:
-            self.hello()
+        self.hello()
 
     def due(self) -> float:
         return min(super().due(), self._repeat_due)
@@ -99,7 +111,8 @@ class Uplink(Adjacency):
     def _send_answer(self, *, repeat: bool) -> None:
         assert self._answer is not None
         wants_ack = self._answer.final and self._promised
-        self._send(DemandInterval(self._answer, wants_ack), self.number, repeat=repeat)
+        body = DemandInterval(self._answer, wants_ack, self._member.on_trial, self._member.left)
+        self._send(body, self.number, repeat=repeat, asks=wants_ack)
         if wants_ack:
             self._sends += 1
             self._repeat_due = self._backed_off(self._sends)
@@ -115,17 +128,24 @@ class Uplink(Adjacency):
             self._repeat_due = math.inf
 
     def _on_reset(self, number: int, reset: Reset) -> None:
-        if reset.revision != self._revision:
+        if number < self.number:
+            raise PacketError(Drop.OUTDATED)
+        if not reset.revision or reset.revision not in (self._in_use, self._revision):
             self._announced = False
             self.hello()
             raise PacketError(Drop.OUTDATED)
-        if number < self.number or (number == self.number and not self._revision_used):
-            raise PacketError(Drop.OUTDATED)
         if number > self.number:
+            if reset.confirms and not self.confirmed:
+                self.confirmed = True
+                self._member.on_parent_news()
             self._void()
             self.number, self.confirmed = number, not reset.tentative
-            self._revision_used = self._announced = True
-            self._relax()
+            if reset.revision == self._revision:
+                adopts, self._in_use = self.changed, self._revision
+                self._announced, self._hold_up = True, HoldUp.NONE
+                self._relax()
+                if adopts:
+                    self._member.adopt()
             self._member.on_reset(reset)
         elif self._answer is not None:
             self._send_answer(repeat=True)
@@ -136,7 +156,12 @@ class Uplink(Adjacency):
     def _on_hello(self, header: Header, hello: Hello) -> None:
         if hello.from_child:
             raise PacketError(Drop.UNEXPECTED, "a Hello that takes this node for its parent")
-        was_announced, self._announced = self._announced, hello.revision == self._revision
+        # A hold-up lapses with the revision in use, though the parent may still repeat it.
+        echoed = hello.hold_up is self._hold_up or not self.changed
+        was_announced, self._announced = (
+            self._announced,
+            hello.revision == self._revision and echoed,
+        )
         self.cut_off = hello.cut_off
         self.confirmed = self.confirmed or header.number == self.number != 0
         self._hear()
@@ -166,4 +191,5 @@ class Uplink(Adjacency):
     def _hello(self, *, wants_reply: bool) -> tuple[Hello, int]:
         names = self._context.config.name, self._member.group
         deaf = self.state is State.SILENT
-        return Hello(*names, True, self._revision, wants_reply, deaf, self._context.auction), 0
+        auction = self._context.auction
+        return Hello(*names, True, self._revision, wants_reply, deaf, auction, self._hold_up), 0

@@ -1,152 +1,213 @@
-"""The operator's procedure for a market: the auctioneer, joined to an overlay by packets."""
+"""The operator's procedure for one clearing of a market: the auctioneer, joined to an overlay."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
-from mcnode.market.auctioneer import Auctioneer, OnRound, split_tolerance
+from mcnode.market.auctioneer import Auctioneer, OnRound, split_tolerance, unfilled
 from mcnode.market.demand import Observer, on_sale
 from mcnode.model.errors import InputError, McnodeError, listed
 from mcnode.model.result import Result, all_finite, link_results, unbounded
-from mcnode.model.scenario import Ends
-from mcnode.model.standing import Standings
+from mcnode.model.scenario import Link
+from mcnode.model.standing import Standings, agreed, reach
 from mcnode.node.control import Message
-from mcnode.operator.inquiry import Inquiry, check_replies, longer, standings_in
+from mcnode.operator import commit
+from mcnode.operator.inquiry import Inquiry, check_replies, standings_in
 from mcnode.operator.machine import Call, Interrupted, Pause, Procedure, Replies
+
+LEASE_IN_PATIENCES = 10
+
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.02, 1.0
 
 
 class Auction:
-    """`number` is random and 64 bits wide. Nodes keep trial prices for `lease` seconds unasked."""
+    """One that needs every node. `number` is random and 64 bits wide."""
 
     def __init__(
-        self,
-        inquiry: Inquiry,
-        tree_links: Collection[Ends],
-        tolerance: float,
-        number: int,
-        lease: float,
-        on_round: OnRound | None = None,
+        self, inquiry: Inquiry, tolerance: float, number: int, on_round: OnRound | None = None
     ) -> None:
         self._inquiry, self._tolerance, self._number = inquiry, tolerance, number
-        self._lease, self._on_round = lease, on_round
-        self._sold = on_sale(inquiry.links, set(tree_links))
-        self._auctioneer = Auctioneer(self._sold, tolerance)
-        self._sources = {roster.source for roster in inquiry.rosters.values()}
-        self._prices: dict[str, dict[str, float]] = defaultdict(dict)
-        for parent, child in sorted(tree_links):
-            self._prices[parent][child] = 0.0
-        self._standings: Standings = defaultdict(dict)
+        self._lease, self._on_round = LEASE_IN_PATIENCES * inquiry.patience, on_round
+        self._market: Auctioneer | None = None
+        self._last: dict[Any, float] = {}
+        self._terms: dict[str, Message] = {}
+        self._offered: dict[str, Message] = {}
+        self.standings: Standings = defaultdict(dict)
+        self._first: Replies = {}
+        self._reports: Replies = {}
         self._started = False
         """Whether the sources have accepted this auction."""
 
-    def run(self) -> Procedure[bool]:
+    def hold(self, tell: Callable[[str], None]) -> Procedure[Result]:
+        """Run the auction, and then either put its prices in force or bring the earlier back."""
+        began, committed = self._inquiry.clock(), False
+        try:
+            yield from self._open()
+            if (yield from self._clear()):
+                yield from self._prepare(self._number)
+                committed = True
+        except Interrupted:
+            pass
+        except McnodeError:
+            yield from self._call_off(tell)
+            raise
+        if not committed:
+            yield from self._call_off(tell)
+        elif silent := (yield from self._commit(self._number)):
+            tell(f"{listed(silent)} fell silent, and will learn of the new prices from neighbours.")
+        found = self.result()
+        stats = replace(found.stats, seconds=self._inquiry.clock() - began)
+        return replace(found, converged=found.converged and committed, stats=stats)
+
+    def result(self) -> Result:
+        """Of the last round that was split to the end."""
+        result, market = self._inquiry.result(self.standings), self._market
+        rounds = market.rounds if market else []
+        traffic = {
+            field: sum(
+                r.get(key, 0) - self._first.get(n, r).get(key, 0) for n, r in self._reports.items()
+            )
+            for field, key in (("datagrams", "sent"), ("retransmissions", "retransmissions"))
+        }
+        result = replace(
+            result,
+            converged=bool(market and market.cleared) and all_finite(result.groups),
+            links=link_results(self._inquiry.links, result.groups, self._tolerance, market=True),
+            stats=replace(result.stats, rounds=len(rounds), **traffic),
+            auction=rounds,
+        )
+        return replace(result, unfilled=[(link.parent, link.child) for link in unfilled(result)])
+
+    def _open(self) -> Procedure[None]:
+        self._first = yield from self._ask(self._inquiry.nodes, {"do": "report", "sources": True})
+        yield from commit.resolve_doubts(self._first, self._inquiry.patience)
+        self._check_versions(self._first)
+        # A version 1 source must know of the auction before any price is on trial below it.
+        yield from self._ask(self._inquiry.sources, self._trial({"prices": {}}))
+
+    def _check_versions(self, reports: Replies) -> None:
+        layered = (g for g, roster in self._inquiry.rosters.items() if roster.layers)
+        needed = {node for g in layered for ends in self._inquiry.trees[g].items() for node in ends}
+        commit.require_version_2({n: r for n, r in reports.items() if n in needed}, "layers")
+
+    def _clear(self) -> Procedure[bool]:
         """Try prices until the market clears, and say whether it did. They are still on trial."""
-        auctioneer = self._auctioneer
-        observer = Observer(self._sold, split_tolerance(self._tolerance))
-        # Sources first, so that no receiver takes a trial price for a lasting one.
-        yield from self._call(dict.fromkeys(sorted(self._sources), self._trial({})))
+        inquiry = self._inquiry
         self._started = True
-        while auctioneer.cleared is None:
-            for link, price in zip(self._sold, auctioneer.prices.tolist(), strict=True):
-                self._prices[link.parent][link.child] = price
-            yield from self._offer(self._prices)
-            standings = self._standings = yield from self._await_split()
+        sold = on_sale(inquiry.links, inquiry.tree_links)
+        market = self._market = Auctioneer(sold, self._tolerance)
+        observer = Observer(sold, split_tolerance(self._tolerance))
+        while market.cleared is None:
+            self._set_terms(sold, market.prices.tolist())
+            yield from self._offer(admit=not market.rounds)
+            standings = self.standings = yield from self._await_split()
             reported = {
                 (group, node): standing.sensitivity
                 for group, nodes in standings.items()
                 for node, standing in nodes.items()
                 if standing.method == "sweep"
             }
-            groups = self._inquiry.result(standings).groups
-            if not auctioneer.rounds and (endless := unbounded(groups)):
-                raise InputError(
-                    f"the demand of {listed(endless)} is unbounded, because no link on the way "
-                    "there has a capacity; give one a capacity, or the receiver a max_rate"
-                )
-            auctioneer.hear(observer.demand(groups, reported))
+            groups = inquiry.result(standings).groups
+            if not market.rounds:
+                self._check_bounded(unbounded(groups))
+            market.hear(observer.demand(groups, reported))
             if self._on_round:
-                self._on_round(auctioneer.rounds)
-        return auctioneer.cleared
+                self._on_round(market.rounds)
+        return market.cleared
 
-    def hold(self, tell: Callable[[str], None]) -> Procedure[Result]:
-        """Run the auction, and then either put its prices in force or bring the earlier back."""
-        began = self._inquiry.clock()
-        try:
-            cleared = yield from self.run()
-        except Interrupted:
-            cleared = False
-        except McnodeError:
-            yield from self._abort(tell)
-            raise
-        yield from self._commit() if cleared else self._abort(tell)
-        found = self.result()
-        return replace(found, stats=replace(found.stats, seconds=self._inquiry.clock() - began))
+    def _check_bounded(self, endless: Collection[str]) -> None:
+        if endless:
+            raise InputError(
+                f"the demand of {listed(endless)} is unbounded, because no link on the way "
+                "there has a capacity; give one a capacity, or the receiver a max_rate"
+            )
 
-    def _commit(self) -> Procedure[None]:
-        request = {"do": "commit", "auction": self._number}
-        requests = {node: request | {"prices": prices} for node, prices in self._prices.items()}
-        yield from self._call(requests, firm=True)
+    def _set_terms(self, sold: Iterable[Link], prices: Iterable[float]) -> None:
+        self._terms = {node: {"prices": {}} for node in self._inquiry.nodes}
+        for parent, child in sorted(self._inquiry.tree_links):
+            self._terms[parent]["prices"][child] = 0.0
+        for link, price in zip(sold, prices, strict=True):
+            self._terms[link.parent]["prices"][link.child] = price
 
-    def _abort(self, tell: Callable[[str], None]) -> Procedure[None]:
-        """A node that misses this goes back when its lease ends."""
-        requests = {node: {"do": "abort", "auction": self._number} for node in self._prices}
-        yield Call(requests, self._inquiry.patience, firm=True)
-        if self._started:
-            tell("The auction was called off, and the earlier prices are back.")
+    def _trial(self, terms: Message) -> Message:
+        conditions = {"tolerance": split_tolerance(self._tolerance), "lease": self._lease}
+        return {"do": "trial", "auction": self._number, **terms, **conditions}
 
-    def result(self) -> Result:
-        """Of the last round that was split to the end."""
-        result, rounds = self._inquiry.result(self._standings), self._auctioneer.rounds
-        return replace(
-            result,
-            converged=bool(self._auctioneer.cleared) and all_finite(result.groups),
-            links=link_results(self._inquiry.links, result.groups, self._tolerance, market=True),
-            stats=replace(result.stats, rounds=len(rounds)),
-            auction=rounds,
-        )
+    def _trial_for(self, node: str) -> Message:
+        return self._trial(self._terms[node])
 
-    def _trial(self, prices: Mapping[str, float]) -> Message:
-        terms = {"tolerance": split_tolerance(self._tolerance), "lease": self._lease}
-        return {"do": "trial", "auction": self._number, "prices": prices, **terms}
-
-    def _offer(self, owners: Collection[str]) -> Procedure[Replies]:
-        return (yield from self._call({node: self._trial(self._prices[node]) for node in owners}))
+    def _offer(self, *, admit: bool = False) -> Procedure[None]:
+        """Send each node its trial, if that is news. `admit` lets the waiting demands count."""
+        trials = {node: self._trial_for(node) for node in self._terms}
+        news = {
+            n: t | {"admit": admit} for n, t in trials.items() if admit or t != self._offered.get(n)
+        }
+        self._offered = trials
+        yield from self._call(news)
 
     def _await_split(self) -> Procedure[Standings]:
         """Watch the sources alone until they are done, or until the leases need renewing."""
-        inquiry, pause = self._inquiry, 0.0
-        report = {"do": "report", "auction": self._number, "probe": True}
-        renewed = whole_at = inquiry.clock()
+        inquiry = self._inquiry
+        report = {"do": "report", "auction": self._number}
+        began = renewed = self._whole_at = inquiry.clock()
         while True:
-            pause = longer(pause)
-            yield Pause(pause)
-            sources = dict.fromkeys(sorted(self._sources), report | {"sources": True})
-            tops = standings_in((yield from self._call(sources)))
+            yield Pause(min(max((inquiry.clock() - began) / 10, _SHORTEST_PAUSE), _LONGEST_PAUSE))
+            tops = standings_in((yield from self._ask(inquiry.sources, report | {"sources": True})))
             busy = any(not s.settled for group in tops.values() for s in group.values())
-            if busy and inquiry.clock() < renewed + self._lease / 4:
+            if busy and inquiry.clock() < renewed + self._lease / 8:
                 continue
             renewed = inquiry.clock()
-            replies = yield from self._call(dict.fromkeys(inquiry.nodes, report))
-            standings = standings_in(replies)
-            if inquiry.whole(standings):
-                whole_at = inquiry.clock()
-            elif inquiry.clock() > whole_at + self._lease:
-                missing = (n for g in inquiry.result(standings).groups.values() for n in g.missing)
-                raise McnodeError(
-                    f"an auction needs every receiver, but {listed(missing)} cannot be reached "
-                    "from the source; see ctl status"
-                )
-            if restarted := [node for node in self._prices if not replies[node].get("on_trial")]:
-                yield from self._offer(restarted)
-            elif inquiry.agreed(standings) and inquiry.whole(standings):
+            self._reports = yield from self._ask(inquiry.nodes, report | {"probe": True})
+            standings = standings_in(self._reports)
+            restarted = [node for node, reply in self._reports.items() if not reply.get("on_trial")]
+            for node in restarted:
+                del self._offered[node]
+            if self._complete(standings) and not restarted:
                 return standings
+            yield from self._offer()
 
-    def _call(self, requests: Mapping[str, Message], *, firm: bool = False) -> Procedure[Replies]:
-        replies = yield Call(requests, self._inquiry.patience, firm)
-        if silent := [node for node in requests if node not in replies]:
+    def _complete(self, standings: Standings) -> bool:
+        inquiry = self._inquiry
+        if inquiry.whole(standings):
+            self._whole_at = inquiry.clock()
+            return inquiry.agreed(standings)
+        if inquiry.clock() > self._whole_at + self._lease:
+            missing = (n for g in inquiry.result(standings).groups.values() for n in g.missing)
             raise McnodeError(
-                f"an auction needs every node, but {listed(silent)} did not answer; "
-                "see ctl status, or take them out of the scenario"
+                f"an auction needs every receiver, but {listed(missing)} cannot be reached "
+                "from the source; see ctl status"
             )
+        return False
+
+    def _prepare(self, clearing: int) -> Procedure[None]:
+        groups = defaultdict(list)
+        for name, roster in self._inquiry.rosters.items():
+            if agreed(roster.source, self.standings[name], late=True):
+                for node in reach(roster.source, self.standings[name]):
+                    groups[node].append(name)
+        terms = {node: self._terms[node] | {"groups": groups[node]} for node in self._reports}
+        yield from commit.prepare(
+            self._number, clearing, terms, self._reports, self._inquiry.patience
+        )
+
+    def _commit(self, clearing: int) -> Procedure[list[str]]:
+        return (
+            yield from commit.commit(clearing, self._terms, self._reports, self._inquiry.patience)
+        )
+
+    def _call_off(self, tell: Callable[[str], None]) -> Procedure[None]:
+        """A node that misses this goes back when its lease ends."""
+        request = {"do": "abort", "auction": self._number, "clearing": self._number}
+        yield Call(dict.fromkeys(self._inquiry.nodes, request), self._inquiry.patience, firm=True)
+        if self._started:
+            tell("The auction was called off, and the earlier prices are back.")
+
+    def _ask(self, nodes: Iterable[str], request: Message) -> Procedure[Replies]:
+        return (yield from self._call(dict.fromkeys(nodes, request)))
+
+    def _call(self, requests: Mapping[str, Message]) -> Procedure[Replies]:
+        replies = yield Call(requests, self._inquiry.patience)
+        commit.require_answers(requests, replies)
         check_replies(replies)
         return replies

@@ -3,9 +3,10 @@
 import contextlib
 import math
 import signal
+from collections.abc import Awaitable, Callable, Iterable
 from pathlib import Path
 from random import SystemRandom
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import trio
 
@@ -13,14 +14,12 @@ from mcnode.daemon.endpoint import Endpoint, run_tasks
 from mcnode.daemon.network import Network
 from mcnode.files.operator_file import read_operator_file
 from mcnode.model.address import HostPort
-from mcnode.model.config import Timers
 from mcnode.model.errors import InputError
 from mcnode.operator.inquiry import Inquiry
-from mcnode.operator.machine import Operator, Procedure
+from mcnode.operator.machine import TIMERS, Operator, Procedure
 
 T = TypeVar("T")
-
-_TIMERS = Timers(first_repeat=0.25, max_repeat=0.5)
+Task: TypeAlias = Callable[[], Awaitable[None]]
 
 
 class Console:
@@ -28,20 +27,28 @@ class Console:
 
     def __init__(self, path: Path, patience: float) -> None:
         self._path, self._patience = path, patience
+        self._on_read: Callable[[], None] = lambda: None
         self._read()
 
+    def current(self) -> Inquiry:
+        """The overlay as the file now has it. A running procedure reaches its new nodes too."""
+        self.outdated()
+        return self.inquiry
+
     def outdated(self) -> bool:
-        """Whether the file has changed. If so, the next procedure is for the new overlay."""
+        """Whether the file has changed. If so, `inquiry` is now for the new overlay."""
         with contextlib.suppress(OSError, InputError):  # It may be half way through being copied.
             if self._path.stat().st_mtime_ns != self._stamp and self._path.is_file():
                 self._read()
                 return True
         return False
 
-    def perform(self, procedure: Procedure[T], *, limit: float = math.inf) -> T:
+    def perform(
+        self, procedure: Procedure[T], *, limit: float = math.inf, beside: Iterable[Task] = ()
+    ) -> T:
         """Run a procedure to its end. A signal interrupts it, as do `limit` seconds."""
-        operator = Operator(self.deployment.keys, _TIMERS, SystemRandom())
-        trio.run(self._serve, operator, procedure, limit)
+        operator = Operator(self.deployment.keys, TIMERS, SystemRandom())
+        trio.run(self._serve, operator, procedure, limit, beside)
         outcome: T = operator.outcome()
         return outcome
 
@@ -50,10 +57,19 @@ class Console:
         self._stamp, self.deployment = self._path.stat().st_mtime_ns, deployment
         nodes = list(deployment.addresses)
         self.inquiry = Inquiry(
-            deployment.links, deployment.rosters, nodes, trio.current_time, self._patience
+            deployment.links,
+            deployment.rosters,
+            deployment.trees,
+            nodes,
+            trio.current_time,
+            self._patience,
+            deployment.unit,
         )
+        self._on_read()
 
-    async def _serve(self, operator: Operator, procedure: Procedure[T], limit: float) -> None:
+    async def _serve(
+        self, operator: Operator, procedure: Procedure[T], limit: float, beside: Iterable[Task]
+    ) -> None:
         finished = trio.Event()
 
         def drain() -> None:
@@ -77,9 +93,14 @@ class Console:
                 async for _ in signals:
                     interrupt()
 
-        with Network(HostPort("::", 0), operator.reaches) as network:
+        def follow_file() -> None:
+            operator.set_keys(self.deployment.keys)
             network.set_addresses(self.deployment.addresses)
+
+        with Network(HostPort("::", 0), operator.reaches) as network:
+            follow_file()
+            self._on_read = follow_file
             endpoint = Endpoint(operator, network.socket, drain)
             operator.begin(procedure, trio.current_time())
-            tasks = [network.resolve, endpoint.serve, time_out, watch_signals]
+            tasks = [network.resolve, endpoint.serve, time_out, watch_signals, *beside]
             await run_tasks(finished.wait, tasks)

@@ -1,16 +1,17 @@
 """What is wrong with an overlay, going by its nodes' own accounts, with the likeliest cure."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
 from mcnode.files.operator_file import Deployment
 from mcnode.model.address import HostPort
 from mcnode.model.errors import listed, printable, quoted
 from mcnode.model.result import Result, unbounded
-from mcnode.model.standing import Standings
 from mcnode.node.control import Message
-from mcnode.operator.inquiry import on_trial
+from mcnode.operator.inquiry import Survey, mixed, on_trial, protocol
 from mcnode.wire.auth import fingerprints
+
+_RELOAD = "copy its folder from the latest deploy, and reload or restart it"
 
 
 def problems(addresses: Mapping[str, HostPort], statuses: Mapping[str, Message]) -> list[str]:
@@ -37,7 +38,7 @@ def problems(addresses: Mapping[str, HostPort], statuses: Mapping[str, Message])
 
 
 def lagging(deployment: Deployment, statuses: Mapping[str, Message]) -> Iterator[str]:
-    """The nodes that run on other files than those deployed with the operator's."""
+    """The nodes that run on other files, prices or programs than the operator's file calls for."""
     expected: dict[str, set[tuple[str, str, str]]] = defaultdict(set)
     for group, tree in deployment.trees.items():
         for child, parent in tree.items():
@@ -49,12 +50,30 @@ def lagging(deployment: Deployment, statuses: Mapping[str, Message]) -> Iterator
         differs = {
             "neighbours": links != expected[node],
             "keys": status["key_fingerprints"] != fingerprints(deployment.keys[node]),
+            "settings": links == expected[node] and _outdated(deployment, node, status),
         }
         if what := " and ".join(name for name, does in differs.items() if does):
+            yield f"{quoted(node)} has other {what} than operator.toml expects; {_RELOAD}"
+        layered = sorted({g for g, _, _ in expected[node] if deployment.rosters[g].layers})
+        if layered and protocol(status) < 2:
             yield (
-                f"{quoted(node)} has other {what} than operator.toml expects; "
-                "copy its folder from the latest deploy, and reload or restart it"
+                f"{quoted(node)} speaks protocol version 1, which has no layers, so it is left out "
+                f"of {listed(layered)}; upgrade mcnode there, and restart it"
             )
+    yield from _mixture(statuses)
+
+
+def _outdated(deployment: Deployment, node: str, reply: Message) -> bool:
+    stamps = deployment.stamps.get(node), reply.get("stamp")
+    return None not in stamps and stamps[0] != stamps[1]
+
+
+def _mixture(replies: Mapping[str, Message]) -> Iterator[str]:
+    if odd := mixed(replies):
+        yield (
+            f"the prices at {listed(odd)} are from another auction than the others'; "
+            "run ctl market again"
+        )
 
 
 def no_answer(node: str, address: HostPort, *, heard: bool = False) -> str:
@@ -65,16 +84,24 @@ def no_answer(node: str, address: HostPort, *, heard: bool = False) -> str:
     )
 
 
-def doubts(
-    deployment: Deployment, file: str, result: Result, standings: Standings, silent: Sequence[str]
-) -> Iterator[str]:
+def doubts(deployment: Deployment, file: str, result: Result, survey: Survey) -> Iterator[str]:
     """What a reader of `result` should know about it. `file` is where the deployment came from."""
-    if silent:
-        yield f"{listed(silent)} did not answer; ctl status says more."
-    if on_trial(standings):
-        yield "an auction is under way, so these are trial prices, which receivers do not act on."
+    replies, standings = survey
+    if silent := [node for node in deployment.addresses if node not in replies]:
+        yield f"{listed(silent)} did not answer; ctl status says more"
+    if not result.converged and on_trial(standings):
+        yield "an auction is under way, so on links these are trial prices; the rates are in force"
+    if late := sorted({c for group in standings.values() for s in group.values() for c in s.late}):
+        yield f"the split leaves out {listed(late)} for being late; ctl status says more"
     trees = deployment.trees
     if any(trees[g].get(n) != k.parent for g in trees for n, k in result.groups[g].tree.items()):
-        yield f"this is not the tree in {printable(file)}; ctl status says more."
-    if endless := unbounded(result.groups):
-        yield f"the demand of {listed(endless)} is unbounded; set a price on the way there."
+        yield f"this is not the tree in {printable(file)}; ctl status says more"
+    if old := [node for node, reply in replies.items() if _outdated(deployment, node, reply)]:
+        yield f"the latest deploy has not reached {listed(old)}; for each, {_RELOAD}"
+    yield from _mixture(replies)
+    yield from endless(result)
+
+
+def endless(result: Result) -> Iterator[str]:
+    if names := unbounded(result.groups):
+        yield f"the demand of {listed(names)} is unbounded; set a price on the way there"

@@ -1,11 +1,14 @@
 """The operator's procedures for reading an overlay: its nodes' reports, and its result."""
 
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 from mcnode.model.errors import McnodeError, printable, quoted
 from mcnode.model.result import Result, Stats, all_finite, link_results
-from mcnode.model.scenario import Link
+from mcnode.model.scenario import Ends, Link
 from mcnode.model.standing import Roster, Standing, Standings, agreed, assemble, by_group, reach
 from mcnode.node.control import Message
 from mcnode.operator.machine import Call, Pause, Procedure, Replies
@@ -15,15 +18,32 @@ _GRACE = 1.5
 """How long a subtree that may just have come back is given to rejoin."""
 
 
-@dataclass(frozen=True, slots=True)
+class Survey(NamedTuple):
+    """The nodes' reports, as far as they answered."""
+
+    replies: Replies
+    standings: Standings
+
+
+@dataclass(frozen=True)
 class Inquiry:
     """An overlay as its operator knows it. A node gets `patience` seconds to answer."""
 
     links: Collection[Link]
     rosters: Mapping[str, Roster]
+    trees: Mapping[str, Mapping[str, str]]
     nodes: Collection[str]
     clock: Callable[[], float]
     patience: float
+    unit: str | None = None
+
+    @cached_property
+    def sources(self) -> list[str]:
+        return sorted({roster.source for roster in self.rosters.values()})
+
+    @cached_property
+    def tree_links(self) -> set[Ends]:
+        return {(parent, child) for tree in self.trees.values() for child, parent in tree.items()}
 
     def ask(self, nodes: Iterable[str], request: Message) -> Procedure[Replies]:
         return (yield Call(dict.fromkeys(nodes, request), self.patience))
@@ -31,38 +51,58 @@ class Inquiry:
     def agreed(self, standings: Standings) -> bool:
         return all(agreed(r.source, standings[name]) for name, r in self.rosters.items())
 
-    def lasting(self, standings: Standings) -> bool:
-        """Whether the reports agree, at prices that are not just an auction's trial."""
-        return self.agreed(standings) and not on_trial(standings)
-
     def whole(self, standings: Standings) -> bool:
         return all(
             reach(roster.source, standings[name]).issuperset(roster.receivers)
             for name, roster in self.rosters.items()
         )
 
-    def await_result(self, wait: float) -> Procedure[tuple[Standings, list[str]]]:
-        """Poll until the reports agree, for `wait` seconds at most. Also names the silent nodes."""
+    def lasting(self, survey: Survey) -> bool:
+        groups = ((roster.source, survey.standings[name]) for name, roster in self.rosters.items())
+        return all(lasting(*group) for group in groups) and not mixed(survey.replies)
+
+    def await_result(self, wait: float) -> Procedure[Survey]:
+        """Poll until the reports agree, for `wait` seconds at most."""
         began, pause = self.clock(), _FIRST_PAUSE
         while True:
             waited = self.clock() - began
             replies = yield from self.ask(self.nodes, {"do": "report", "probe": wait > 0})
-            standings = standings_in(replies)
-            done = self.lasting(standings) and (waited >= _GRACE or self.whole(standings))
+            survey = Survey(replies, standings_in(replies))
+            done = self.lasting(survey) and (waited >= _GRACE or self.whole(survey.standings))
             left = began + wait - self.clock()
             if done or left <= 0:
-                return standings, [node for node in self.nodes if node not in replies]
+                return survey
             yield Pause(min(pause, left))
-            pause = longer(pause)
+            pause = min(1.5 * pause, _LONGEST_PAUSE)
 
-    def result(self, standings: Standings) -> Result:
+    def in_force(self, survey: Survey) -> Result:
+        """What receivers go by. Loads are unknown on a tree where a node that counts is silent."""
+        standings, converged = survey.standings, self.lasting(survey)
+        result, unknown = self.result(standings, in_force=not converged), set[Ends]()
+        for name, roster in self.rosters.items():
+            heard = standings[name]
+            counted = (
+                c for n in reach(roster.source, heard) & heard.keys() for c in heard[n].children
+            )
+            if not heard.keys() >= {roster.source, *counted}:
+                unknown |= {(parent, child) for child, parent in self.trees[name].items()}
+        links = [
+            replace(k, load=None, excess_sign=None) if (k.parent, k.child) in unknown else k
+            for k in result.links
+        ]
+        return replace(result, converged=converged and all_finite(result.groups), links=links)
+
+    def result(self, standings: Standings, *, in_force: bool = False) -> Result:
         sources = {
             name: standings[name][roster.source]
             for name, roster in self.rosters.items()
             if roster.source in standings[name]
         }
         tolerance = max((source.tolerance for source in sources.values()), default=0.0)
-        groups = {n: assemble(r, standings[n], tolerance) for n, r in self.rosters.items()}
+        groups = {
+            name: assemble(roster, standings[name], tolerance, in_force=in_force)
+            for name, roster in self.rosters.items()
+        }
         # A node that the latest split did not disturb still holds the counts of an older one.
         latest = [
             s for n, top in sources.items() for s in standings[n].values() if s.epoch == top.epoch
@@ -75,21 +115,48 @@ class Inquiry:
             seconds=max((source.seconds for source in sources.values()), default=0.0),
         )
         return Result(
-            converged=self.lasting(standings) and all_finite(groups),
+            converged=False,
             method="+".join(sorted({source.method for source in sources.values()})) or "unknown",
             welfare=None,
             groups=groups,
             links=link_results(self.links, groups, tolerance),
             stats=stats,
+            unit=self.unit,
         )
+
+
+def lasting(source: str, standings: Mapping[str, Standing]) -> bool:
+    """Whether a group's reports show one finished split, which is not just an auction's trial.
+
+    Under a standing auction every split is a trial, and counts if it gives the rates in force.
+    """
+    if not agreed(source, standings):
+        return False
+    reached = (standings[node] for node in reach(source, standings))
+    return not standings[source].on_trial or all(
+        not s.waiting and (s.own is None or s.own == s.in_force) for s in reached
+    )
+
+
+def mixed(replies: Mapping[str, Message]) -> list[str]:
+    """The nodes whose prices are from another auction than those of most, or that missed one."""
+    counts = Counter(auction for reply in replies.values() for auction in reply.get("auctions", ()))
+    usual = {auction for auction, _ in counts.most_common(1)}
+    return [
+        node
+        for node, reply in replies.items()
+        if reply.get("prepared") in counts or not usual.issuperset(reply.get("auctions", ()))
+    ]
+
+
+def protocol(reply: Message) -> int:
+    """The version that a node speaks, from its report or its status."""
+    version: int = reply.get("protocol", 1)
+    return version
 
 
 def on_trial(standings: Standings) -> bool:
     return any(standing.on_trial for group in standings.values() for standing in group.values())
-
-
-def longer(pause: float) -> float:
-    return min(max(pause * 1.5, _FIRST_PAUSE), _LONGEST_PAUSE)
 
 
 def check_replies(replies: Replies) -> None:

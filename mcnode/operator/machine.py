@@ -22,18 +22,24 @@ from mcnode.wire.packets import OPERATOR_BIT, PacketError, Reply, Request, name_
 from mcnode.wire.session import Session
 
 MAX_REPLY_PIECES = 1 << 16
+TIMERS = Timers(first_repeat=0.25, max_repeat=0.5)
+
+_MOST_STARTS = 4
+_PROBE_GAP = 1.0
 
 
 @dataclass(frozen=True, slots=True)
 class Call:
     """A request for each of some nodes. One that is silent for `patience` seconds has no reply.
 
-    A `firm` call is not interrupted: the interruption waits for the next step that is not.
+    A `firm` call is not interrupted: the interruption waits for the next step that is not. One
+    that `skips_silent` does not wait for a node that has been silent since an earlier call.
     """
 
     requests: Mapping[str, Message]
     patience: float
     firm: bool = False
+    skips_silent: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,8 +69,9 @@ class Operator:
         self._value: Any = None
         self._error: Exception | None = None
         self._interrupted = self._firm = False
-        self._lines = {name: _Line(self, name, each, self._on_end) for name, each in keys.items()}
-        self._by_id = {line.session.remote: line for line in self._lines.values()}
+        self._lines: dict[str, _Line] = {}
+        self._by_id: dict[int, _Line] = {}
+        self.set_keys(keys)
         self._numbers = itertools.count(1)
         self._awaited: set[str] = set()
         self._replies: Replies = {}
@@ -73,6 +80,12 @@ class Operator:
     @property
     def deadline(self) -> float:
         return min(self.agenda.deadline, self._resume_at)
+
+    def set_keys(self, keys: Mapping[str, Keys]) -> None:
+        for name, each in keys.items():
+            line = self._lines.get(name) or _Line(self, name, each, self._on_end)
+            self._lines[name] = self._by_id[line.session.remote] = line
+            line.session.keys = each
 
     def datagrams(self) -> list[Outgoing]:
         outbox, self.outbox = self.outbox, []
@@ -111,6 +124,7 @@ class Operator:
             if header.recipient == self.id and (line := self._by_id.get(header.sender)):
                 incarnation = line.session.peer_incarnation
                 body = line.session.receive(header, datagram, now)
+                line.silent &= header.incarnation != line.session.peer_incarnation
                 if line.session.peer_incarnation != incarnation:
                     line.start_over()
                 elif isinstance(body, Reply):
@@ -120,7 +134,7 @@ class Operator:
 
     def _on_end(self, name: str, reply: Message | None) -> None:
         self._awaited.remove(name)
-        self._lines[name].answering = reply is not None
+        self._lines[name].answering, self._lines[name].silent = reply is not None, reply is None
         if reply is not None:
             self._replies[name] = reply
         if not self._awaited:
@@ -147,12 +161,16 @@ class Operator:
         self._firm = _is_firm(step)
         if isinstance(step, Pause):
             self._resume_at = self.now + step.seconds
-        elif not step.requests:
-            self._resume_at = self.now
-        else:
-            self._awaited, number = set(step.requests), next(self._numbers)
-            for name, request in step.requests.items():
+            return
+        number = next(self._numbers)
+        for name, request in step.requests.items():
+            if step.skips_silent and self._lines[name].silent:
+                self._lines[name].probe()
+            else:
+                self._awaited.add(name)
                 self._lines[name].call(number, request, step.patience)
+        if not self._awaited:
+            self._resume_at = self.now
 
 
 def _is_firm(step: Call | Pause) -> bool:
@@ -174,17 +192,28 @@ class _Line(Timed):
             operator.entropy,
             lambda data: operator.outbox.append(Outgoing(name, data)),
         )
-        self.answering = False
-        self._number = 0
+        self.answering = self.silent = False
+        self._number = self._starts = 0
+        self._probed = -math.inf
         self._repeat_due = self._gives_up = math.inf
 
     def call(self, number: int, request: Message, patience: float) -> None:
         self._number, self._request, self._patience = number, to_pieces(request), patience
+        self._starts = 0
         self.start_over()
+
+    def probe(self) -> None:
+        if self._operator.now >= self._probed + _PROBE_GAP:
+            self._probed = self._operator.now
+            self.session.challenge(self._probed)
 
     def start_over(self) -> None:
         """Begin at turn 0, as a node that has restarted needs. Every request is safe to repeat."""
-        if self._number:
+        self._starts += 1
+        if self._number and self._starts > _MOST_STARTS:
+            self.hang_up()  # The node keeps restarting, or losing this session.
+            self._end(self._name, None)
+        elif self._number:
             self._turn = 0
             self._reply: list[bytes] = []
             self._next_turn()

@@ -1,19 +1,49 @@
-"""The operator's procedure for setting one link's price by hand."""
+"""The operator's procedures for setting prices by hand. Each returns its warnings."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 
 from mcnode.files.operator_file import Deployment
 from mcnode.model.errors import McnodeError
 from mcnode.model.scenario import Ends
-from mcnode.operator.health import no_answer
+from mcnode.node.control import Message
+from mcnode.operator.health import endless, no_answer
 from mcnode.operator.inquiry import Inquiry, check_replies
-from mcnode.operator.machine import Procedure
+from mcnode.operator.machine import Call, Procedure
 
 
 def set_price(
     deployment: Deployment, inquiry: Inquiry, link: Ends, price: float
-) -> Procedure[None]:
+) -> Procedure[list[str]]:
     parent, child = link
-    replies = yield from inquiry.ask([parent], {"do": "set-price", "prices": {child: price}})
+    requests = {parent: {"do": "set-price", "prices": {child: price}}}
+    return (yield from _change(deployment, inquiry, requests, frees=price == 0))
+
+
+def reset_prices(
+    deployment: Deployment, inquiry: Inquiry, links: Iterable[Ends]
+) -> Procedure[list[str]]:
+    """Go back to the prices in the nodes' own files."""
+    children, free = defaultdict(list), {link.ends for link in deployment.links if not link.price}
+    frees = False
+    for parent, child in sorted(links):
+        children[parent].append(child)
+        frees |= (parent, child) in free
+    requests = {node: {"do": "reset-price", "children": each} for node, each in children.items()}
+    return (yield from _change(deployment, inquiry, requests, frees=frees))
+
+
+def _change(
+    deployment: Deployment, inquiry: Inquiry, requests: Mapping[str, Message], *, frees: bool
+) -> Procedure[list[str]]:
+    replies = yield Call(requests, inquiry.patience)
     check_replies(replies)
-    if not replies:
-        silence = no_answer(parent, deployment.addresses[parent])
-        raise McnodeError(f"the price was not acknowledged: {silence}")
+    for node in requests:
+        if node not in replies:
+            silence = no_answer(node, deployment.addresses[node])
+            raise McnodeError(f"the price was not acknowledged: {silence}")
+    if not frees:
+        return []
+    # The operator knows no utility, so only the split can tell what a free link leaves unbounded.
+    survey = yield from inquiry.await_result(inquiry.patience)
+    return list(endless(inquiry.in_force(survey)))

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable, Iterator
 
 from mcnode.model.result import finite
-from mcnode.model.standing import Standings, agreed, assemble
+from mcnode.model.standing import Standings, assemble
 from mcnode.node.control import Message
-from mcnode.operator.inquiry import Inquiry, standings_in
+from mcnode.operator.inquiry import Inquiry, lasting, standings_in
 from mcnode.operator.machine import Pause, Procedure, Replies
 
 _Fact = tuple[Message, Message, float]
@@ -14,7 +14,7 @@ _Fact = tuple[Message, Message, float]
 
 
 class Watch:
-    """Tells everything once, and from then on what differs. Only finished splits count."""
+    """Tells everything once, and from then on what differs. Only rates in force count."""
 
     def __init__(self, interval: float, tell: Callable[[Message], None]) -> None:
         self._interval, self._tell = interval, tell
@@ -38,19 +38,22 @@ def _facts(inquiry: Inquiry, replies: Replies, standings: Standings) -> Iterator
     for name, roster in inquiry.rosters.items():
         reports = standings[name]
         source = reports.get(roster.source)
-        converged = source is not None and agreed(roster.source, reports) and not source.on_trial
+        converged = lasting(roster.source, reports)
         yield {"type": "group", "group": name}, {"converged": converged}, 0.0
-        if source and not converged:
-            continue
         tolerance = source.tolerance if source else 0.0
-        group = assemble(roster, reports, tolerance)
-        for node, link in group.tree.items():
+        group = assemble(roster, reports, tolerance, in_force=not converged)
+        for node, link in (
+            group.tree.items() if converged or not (source and source.on_trial) else ()
+        ):
             yield {"type": "link", "from": link.parent, "to": node}, {"price": link.price}, 0.0
         subject = {"type": "receiver", "group": name}
         for node, receiver in group.receivers.items():
-            state = {"rate": finite(receiver.rate), "price": receiver.price, "missing": False}
-            yield subject | {"node": node}, state, tolerance
-        for node in group.missing:
+            if converged or reports[node].in_force:
+                state = {"rate": finite(receiver.rate), "price": receiver.price, "missing": False}
+                yield subject | {"node": node}, state, tolerance
+        for node in group.left:
+            yield subject | {"node": node}, {"rate": 0.0, "price": 0.0, "missing": False}, 0.0
+        for node in group.missing if converged or source is None else ():
             yield subject | {"node": node}, {"rate": None, "price": None, "missing": True}, 0.0
 
 

@@ -69,16 +69,23 @@ def write_report(path: Path, title: str, result: Result, analysis: "Analysis | N
 
 
 def check_report_path(report: Path, capture: Path | None) -> None:
+    check_output_path(report, "report", capture)
+
+
+def check_output_path(
+    path: Path, what: str, capture: Path | None, report: Path | None = None
+) -> None:
     """Fail now rather than after a long run."""
-    shown, target = printable(str(report)), report.resolve()
-    if capture and target == capture.resolve():
-        raise InputError(f"{shown}: the report would replace the capture; give it another name")
-    if report.exists() and not report.is_file():
-        writable = os.access(report, os.W_OK)
+    shown, target = printable(str(path)), path.resolve()
+    for name, other in (("capture", capture), ("report", report)):
+        if other and target == other.resolve():
+            raise InputError(f"{shown}: the {what} would replace the {name}; give it another name")
+    if path.exists() and not path.is_file():
+        writable = os.access(path, os.W_OK)
     else:
         writable = target.parent.is_dir() and os.access(target.parent, os.W_OK | os.X_OK)
     if not writable:
         raise InputError(
-            f"{shown}: cannot write the report there; "
+            f"{shown}: cannot write the {what} there; "
             "name a file in a folder that exists and is writable"
         )

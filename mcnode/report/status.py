@@ -10,16 +10,18 @@ from mcnode.report.columns import columns, number
 def describe_status(
     addresses: Mapping[str, HostPort], statuses: Mapping[str, Message]
 ) -> Iterator[str]:
-    rows = [["node", "address", "state", "sent", "received", "repeats", "dropped"]]
+    rows = [["node", "address", "state", "protocol", "sent", "received", "repeats", "dropped"]]
     for node, address in addresses.items():
         if (status := statuses.get(node)) is None:
-            rows.append([node, str(address), "UNREACHABLE", "", "", "", ""])
+            rows.append([node, str(address), "UNREACHABLE", "", "", "", "", ""])
             continue
         counters = status["counters"]
         counts = (f"{counters[key]:,}" for key in ("sent", "received", "retransmissions"))
         drops = ", ".join(f"{count:,} {reason}" for reason, count in counters["drops"].items())
-        rows.append([node, str(address), _state(status), *counts, drops])
-    yield from columns(rows, right=(3, 4, 5))
+        rows.append(
+            [node, str(address), _state(status), str(status.get("protocol", 1)), *counts, drops]
+        )
+    yield from columns(rows, right=(3, 4, 5, 6))
     rows = [["node", "group", "neighbour", "role", "state", "round trip", "link price"]]
     for node in addresses:
         rows += _links(node, statuses[node]) if node in statuses else ()

@@ -31,6 +31,9 @@ def describe(result: Result, *, everything: bool = False, shares: bool = False) 
         if group.missing:
             yield f"Missing from group {quoted(name)}: {listed(group.missing)}"
             yield ""
+        if group.left:
+            yield f"Left group {quoted(name)}: {listed(group.left)}"
+            yield ""
         if shares:
             yield from _shares(name, group)
     yield from _capacities(result, everything)
@@ -147,6 +150,11 @@ def _footer(result: Result) -> Iterator[str]:
         words.append(f"({stats.virtual_seconds:.3g} s of virtual time)")
     worth = "" if result.welfare is None else f" Welfare {number(result.welfare)}."
     yield " ".join(words) + "." + worth
+    if lag := result.lag:
+        yield (
+            f"Lag of {counted(int(lag['changes']), 'change')}: median {lag['median']:.3g} s, "
+            f"longest {lag['longest']:.3g} s."
+        )
     if stats.datagrams:
         each = f" ({stats.datagrams / stats.tree_links:.1f} each)" if stats.tree_links else ""
         yield (

@@ -76,6 +76,10 @@ class _Pair:
         self.answer: Answer | None = None
         self.steps: Waiting
 
+    @property
+    def empty(self) -> bool:
+        return all(child.empty for child in self._children)
+
     def restart(self, price: float, tolerance: float) -> None:
         self.answer = None
         self._tolerance = tolerance
@@ -90,7 +94,7 @@ class _Pair:
         self._reset(j2, 0.0)
         while not self._decided():
             yield
-        if _above(j2, j1):
+        if _above(j2, j1) or j1.empty:
             j1, j2 = j2, j1
 
         # Can that child pay the whole price and still want more than the other?

@@ -3,12 +3,15 @@
 import numpy as np
 
 from mcnode.model.floats import Floats
-from mcnode.model.messages import EVERYTHING, Answer, Question, Step, Window
+from mcnode.model.layers import layer_rates
+from mcnode.model.limits import MAX_LAYERS
+from mcnode.model.messages import EVERYTHING, RUNGS, Answer, Question, Step, Window
 from mcnode.model.standing import intersect
 from mcnode.model.utility import Utility
 from mcnode.splitting import ladder
 
 _KEPT_LADDERS = 6
+_MOST_WORTH = 1e290  # So that sums stay finite.
 
 
 class ProtocolViolation(Exception):
@@ -18,7 +21,18 @@ class ProtocolViolation(Exception):
 class Branch:
     """A child, or with `utility` the node's own receiver, which sits on a free link."""
 
-    __slots__ = ("answer", "bounds", "ladders", "name", "price", "question", "utility")
+    __slots__ = (
+        "answer",
+        "bounds",
+        "empty",
+        "ladders",
+        "most_layers",
+        "name",
+        "price",
+        "question",
+        "utility",
+        "worths",
+    )
 
     def __init__(self, name: str, price: float, utility: Utility | None = None) -> None:
         self.name = name
@@ -30,6 +44,10 @@ class Branch:
         """Bounds on the child's demand at its link's price alone."""
         self.ladders: dict[Window, Floats] = {}
         """Its bids by window. They hold until something below the child changes."""
+        self.worths: dict[tuple[float, ...], Floats] = {}
+        """Likewise what its subtree would gain, for the layers last asked about."""
+        self.most_layers = MAX_LAYERS
+        self.empty = False
 
     @property
     def done(self) -> bool:
@@ -39,7 +57,7 @@ class Branch:
         """Drop all that the child has said, because its subtree has changed."""
         self.question = self.answer = None
         self.bounds = EVERYTHING
-        self.ladders.clear()
+        self.ladders, self.worths, self.empty = {}, {}, False
 
     def reprice(self, price: float) -> None:
         """Change the link's price. The child's bids do not depend on it, so they are kept."""
@@ -56,8 +74,10 @@ class Branch:
             check_answer(self.question, self.answer, answer)
         if self.done:
             return
-        self.answer = answer
-        if answer.bids is not None:
+        self.answer, self.empty = answer, answer.empty
+        if answer.bids is not None and self.question.layers:
+            self.worths = {self.question.layers: answer.bids}
+        elif answer.bids is not None:
             self.ladders[self.question.window] = answer.bids
             if len(self.ladders) > _KEPT_LADDERS:
                 del self.ladders[next(iter(self.ladders))]
@@ -74,7 +94,9 @@ class Branch:
         question, answer = self.question, self.answer
         if question is None or answer is None:
             return
-        if question.step is not Step.SHARE and question.price == self.price:
+        if question.layers:
+            self.bounds = answer.low, answer.high
+        elif question.step is not Step.SHARE and question.price == self.price:
             self._narrow((answer.low, answer.high))
         elif answer.bids is not None:
             self._narrow(ladder.demand_bounds(question.window, answer.bids, self.price))
@@ -96,8 +118,19 @@ def check_answer(question: Question, previous: Answer | None, answer: Answer) ->
     if question.step is not Step.BID:
         if answer.bids is not None:
             raise ProtocolViolation("it sent bids that were not asked for")
-    elif answer.bids is None or not answer.final:
+        if question.step is Step.TAKE:
+            rate = layer_rates(question.layers)[len(question.charges)]
+            if answer[:3] != (rate, rate, True):
+                raise ProtocolViolation("it did not take the layers that it was given")
+    elif (
+        answer.bids is None
+        or not answer.final
+        or len(answer.bids) != (len(question.layers) or RUNGS)
+    ):
         raise ProtocolViolation("it did not send the bids that were asked for")
+    elif question.layers:
+        if np.count_nonzero(answer.bids[1:] < answer.bids[:-1]) or answer.bids[-1] > _MOST_WORTH:
+            raise ProtocolViolation("what its layers are worth falls with their number, or is vast")
     elif np.count_nonzero(answer.bids[1:] > answer.bids[:-1]):
         raise ProtocolViolation("its bids rise with the rate")
     elif ladder.demand_bounds(question.window, answer.bids, question.price) != answer[:2]:

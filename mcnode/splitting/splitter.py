@@ -7,7 +7,8 @@ from mcnode.model.messages import EVERYTHING, Answer, Method, Purchase, Question
 from mcnode.splitting import receiver
 from mcnode.splitting.bisection import Bisection
 from mcnode.splitting.branch import Branch
-from mcnode.splitting.search import Ask, Search
+from mcnode.splitting.layering import Layering
+from mcnode.splitting.search import Search, Stepwise, Waiting
 from mcnode.splitting.sensitivity import sensitivity
 from mcnode.splitting.sweep import Sweep
 
@@ -24,11 +25,13 @@ class Splitter:
 
     def open(self, question: Question, branches: Sequence[Branch]) -> None:
         """As the source, put `question` to each child at the price of its link."""
-        self._start(_Source, question, branches)
+        self._start(Layering if question.layers else _Source, question, branches)
 
     def reset(self, question: Question, branches: Sequence[Branch]) -> None:
         """Start over on the parent's question. The node's own receiver, if any, comes last."""
-        if len(branches) == 1 and branches[0].utility:
+        if question.layers:
+            self._start(Layering, question, branches)
+        elif len(branches) == 1 and branches[0].utility:
             self._start(_Leaf, question, branches)
         elif question.method is Method.SWEEP or not branches:
             self._start(Sweep, question, branches)  # With every child gone, nobody buys.
@@ -46,10 +49,32 @@ class Splitter:
 
     @property
     def answer(self) -> Answer | None:
-        answer = self._search.answer if self._search else None
-        if answer and answer.final and answer.bids is None and self._own:
-            return Answer(answer.low, answer.high, own=self.own)
+        if self._search is None or (answer := self._search.answer) is None:
+            return None
+        if self._own is None:
+            empty = all(branch.empty for branch in self._search.branches)
+            return answer._replace(empty=True) if empty else answer
+        if answer.final and answer.bids is None:
+            return Answer(answer.low, answer.high, own=self.own, payments=self.payments)
         return answer
+
+    @property
+    def finished(self) -> bool:
+        """Whether the question charged a price, and has its final answer."""
+        answer = self._search.answer if self._search else None
+        return answer is not None and answer.final and answer.bids is None
+
+    @property
+    def provisional(self) -> bool:
+        return self._search is not None and self._search.provisional
+
+    @property
+    def surplus(self) -> float:
+        return self._search.surplus if isinstance(self._search, Layering) else 0.0
+
+    @property
+    def payments(self) -> tuple[float, ...]:
+        return self._own.answer.payments if self._own and self._own.answer else ()
 
     @property
     def own(self) -> Purchase | None:
@@ -87,28 +112,14 @@ class Splitter:
                 self._search.hear(branch)
 
 
-class _Source(Search):
+class _Source(Stepwise):
     """Charges each child its link's price, and is done when all of them are."""
 
-    def __init__(self, branches: Sequence[Branch], ask: Ask) -> None:
-        super().__init__(branches, ask)
-        self._awaited: set[Branch] = set()
-
-    def start(self, question: Question) -> None:
+    def _run(self, question: Question) -> Waiting[None]:
         for branch in self.branches:
-            if (charge := question._replace(price=branch.price)) != branch.question:
-                self.ask(branch, charge)
-        self._awaited = {branch for branch in self.branches if not branch.done}
-        self._finish()
-
-    def hear(self, branch: Branch) -> None:
-        if branch.done:
-            self._awaited.discard(branch)
-            self._finish()
-
-    def _finish(self) -> None:
-        if not self._awaited:
-            self.answer = Answer(*EVERYTHING)
+            self._put(branch, question._replace(price=branch.price))
+        yield from self._wait(self.branches)
+        self.answer = Answer(*EVERYTHING)
 
 
 class _Leaf(Search):

@@ -9,12 +9,16 @@ cell where B crosses P, and so on. A child with no surplus in the window takes a
 happens above it. It is the root of a splitting tree of its own, and is told to SPLIT its link's
 price. Once the cell is narrow, the other children SHARE P in proportion to their bids across it.
 
+An early try can miss where a payer's bids have a kink in the cell. Such shares are *provisional*:
+nobody acts on them until the answers show that they were right.
+
 Every question stands alone. Bids that a branch remembers only save asking for them again.
 """
 
 import math
-from collections.abc import Generator, Sequence
-from typing import TypeAlias, TypeVar
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 
@@ -23,29 +27,12 @@ from mcnode.model.messages import CELLS, EVERYTHING, RUNGS, Answer, Question, St
 from mcnode.model.standing import intersect
 from mcnode.splitting import ladder
 from mcnode.splitting.branch import Branch
-from mcnode.splitting.search import Ask, Search
+from mcnode.splitting.search import Stepwise, Waiting, proportions
 
-T = TypeVar("T")
-Waiting: TypeAlias = Generator[None, None, T]
 Bids: TypeAlias = dict[Branch, Floats]
 
 
-class Sweep(Search):
-    def __init__(self, branches: Sequence[Branch], ask: Ask) -> None:
-        super().__init__(branches, ask)
-        self._awaited: set[Branch] = set()
-
-    def start(self, question: Question) -> None:
-        self._question = question
-        self._steps = self._run(question)
-        next(self._steps, None)
-
-    def hear(self, branch: Branch) -> None:
-        if branch.done and branch in self._awaited:
-            self._awaited.remove(branch)
-            if not self._awaited:
-                next(self._steps, None)
-
+class Sweep(Stepwise):
     def _run(self, question: Question) -> Waiting[None]:
         if question.step is Step.BID:
             total = _surplus((yield from self._collect(question.window)))
@@ -87,11 +74,11 @@ class Sweep(Search):
         asked = []
         for branch in self.branches:
             if window != EVERYTHING and branch.bounds[1] <= window[0]:
-                self._put(branch, Step.SPLIT, branch.price)
+                self._charge(branch, Step.SPLIT, branch.price)
             elif (remembered := branch.recall(window)) is not None:
                 bids[branch] = remembered
             else:
-                self._put(branch, Step.BID, branch.price, window)
+                self._charge(branch, Step.BID, branch.price, window)
                 asked.append(branch)
         yield from self._wait(asked)
         bids |= {branch: branch.ladders[window] for branch in asked}
@@ -104,39 +91,40 @@ class Sweep(Search):
         most = [bids[branch].item(cell) - branch.price for branch in payers]
         least = [max(bids[branch].item(cell + 1) - branch.price, 0.0) for branch in payers]
         shares = dict(zip(payers, blend(self._question.price, most, least), strict=True))
+        bounds, tolerance = ladder.cell_window(window, cell), self._question.tolerance
+        self.provisional = (
+            len(payers) > 1
+            and not narrow(*bounds, tolerance)
+            and any(_bent(bids[b], b.price, cell, bounds, tolerance) for b in payers)
+        )
         for branch in self.branches:
             if branch in shares:
-                self._put(branch, Step.SHARE, branch.price + shares[branch], window, cell)
+                self._charge(branch, Step.SHARE, branch.price + shares[branch], window, cell)
             else:
-                self._put(branch, Step.SPLIT, branch.price)
+                self._charge(branch, Step.SPLIT, branch.price)
         yield from self._wait(self.branches)
         # With the whole price assigned, the optimal rate lies between the payers' demands.
         answers = [branch.answer for branch in payers if branch.answer]
-        bounds = ladder.cell_window(window, cell)
-        if not answers:
-            return bounds
-        return intersect(bounds, (min(a.low for a in answers), max(a.high for a in answers)))
+        if answers:
+            bounds = intersect(bounds, (min(a.low for a in answers), max(a.high for a in answers)))
+        self.provisional &= not narrow(*bounds, tolerance)
+        return bounds
 
     def _price_out(self, bids: Bids) -> Waiting[None]:
         """Nobody buys. Charge each child its first bid, and spread the rest of the price evenly."""
         self.interval = (0.0, 0.0)
         rest = self._question.price - _surplus(bids).item(0)
+        buyers = sum(not branch.empty for branch in bids)
         for branch, bid in bids.items():
-            self._put(branch, Step.SPLIT, max(branch.price, bid.item(0)) + rest / len(bids))
+            part = 0.0 if branch.empty else rest / buyers
+            self._charge(branch, Step.SPLIT, max(branch.price, bid.item(0)) + part)
         yield from self._wait(self.branches)
 
-    def _put(
+    def _charge(
         self, branch: Branch, step: Step, price: float, window: Window = EVERYTHING, cell: int = 0
     ) -> None:
         method, tolerance = self._question.method, self._question.tolerance
-        question = Question(method, step, price, tolerance, window, cell)
-        if question != branch.question:
-            self.ask(branch, question)
-
-    def _wait(self, branches: Sequence[Branch]) -> Waiting[None]:
-        self._awaited = {branch for branch in branches if not branch.done}
-        if self._awaited:
-            yield
+        self._put(branch, Question(method, step, price, tolerance, window, cell))
 
 
 def _surplus(bids: Bids) -> Floats:
@@ -147,20 +135,25 @@ def _surplus(bids: Bids) -> Floats:
     return total
 
 
+def _bent(bids: Floats, price: float, cell: int, bounds: Window, tolerance: float) -> bool:
+    """Whether a child's surplus may stray from a straight line across the cell.
+
+    A kink inside makes the cell's slope differ from that on each side, and the lesser of the two
+    differences bounds the error.
+    """
+    surpluses = [max(bid - price, 0.0) for bid in bids[max(cell - 1, 0) : cell + 3].tolist()]
+    drops = [before - after for before, after in pairwise(surpluses)]
+    drop = drops.pop(min(cell, 1))
+    error = min(abs(drop - other) for other in drops) * (bounds[1] - bounds[0])
+    return not error < 2 * tolerance * drop * bounds[0]
+
+
 def blend(price: float, most: Sequence[float], least: Sequence[float]) -> list[float]:
     """Shares that sum to `price`, each the same part of the way from `least` to `most`."""
     floor = sum(least)
     if floor >= price:
         # Only rounding, or a false bid, puts the floor above the price.
-        return [price * part for part in _proportions(least)]
+        return [price * part for part in proportions(least)]
     room = [high - low for high, low in zip(most, least, strict=True)]
     rest = price - floor
-    return [low + rest * part for low, part in zip(least, _proportions(room), strict=True)]
-
-
-def _proportions(sizes: Sequence[float]) -> list[float]:
-    """Parts of one. If the sizes are infinite or all zero, the largest get equal parts."""
-    top = max(sizes, default=0.0)
-    scaled = [size / top if 0 < top < math.inf else float(size == top) for size in sizes]
-    total = sum(scaled)
-    return [size / total for size in scaled]
+    return [low + rest * part for low, part in zip(least, proportions(room), strict=True)]

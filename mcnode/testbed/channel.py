@@ -12,6 +12,7 @@ from typing import Any
 
 from mcnode.model.config import NodeConfig
 from mcnode.model.trace import Seen, Socket
+from mcnode.node.prices import Saved
 from mcnode.testbed.faults import Faults
 
 LOOPBACK = "127.0.0.1"
@@ -30,6 +31,7 @@ class Assignment:
     faults: Faults
     seed: int
     tapped: bool
+    saved: Mapping[str, Saved]
 
 
 class Channel:

@@ -3,37 +3,35 @@
 import math
 import secrets
 import time
-from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from random import Random, SystemRandom
 
 from mcnode.model.config import KEY_BYTES, NodeConfig, Timers, node_configs
-from mcnode.model.errors import InputError, quoted
+from mcnode.model.errors import InputError, listed, quoted
 from mcnode.model.messages import METHODS
 from mcnode.model.result import GroupResult, Result, Stats, all_finite, link_results, welfare
 from mcnode.model.scenario import Scenario
 from mcnode.model.standing import Standings, agreed, assemble, by_group, reach, rosters
 from mcnode.operator.auction import Auction
 from mcnode.operator.inquiry import Inquiry
-from mcnode.operator.machine import Operator
-from mcnode.testbed.launcher import Testbed
+from mcnode.operator.machine import TIMERS, Operator
+from mcnode.operator.standing import Began, Cleared, News, StandingAuction
 from mcnode.testbed.overlay import Overlay
 from mcnode.testbed.plan import Plan
+from mcnode.testbed.script import Script
 from mcnode.testbed.simulator import Simulator
 
 _TICK = 0.1
 _PROGRESS_GAP = 2.0
+_STANDING_PATIENCE = 3.0
 
 
 def simulate(scenario: Scenario, plan: Plan) -> Result:
     plan.check(scenario)
     random = Random(plan.seed)
-    run = _Run(scenario, plan)
-    configs = _configs(scenario, plan, plan.virtual_timers(), random.randbytes)
-    return run.conduct(
-        Simulator(configs, plan.faults, random, plan.tap, _operator(plan, configs, random))
-    )
+    run = Run(scenario, plan, plan.virtual_timers(), random.randbytes)
+    return run.conduct(Simulator(run.configs, plan.faults, random, plan.tap, run.operator(random)))
 
 
 def run_testbed(
@@ -44,18 +42,19 @@ def run_testbed(
     base_port: int | None = None,
     verbose: bool = False,
 ) -> Result:
+    from mcnode.testbed.launcher import Testbed  # It alone needs POSIX.
+
     plan.check(scenario)
     if processes is not None and processes < 1:
         raise InputError(f"processes is {processes}; give 1 or more")
-    nodes = scenario.tree_nodes()
-    configs = _configs(scenario, plan, plan.loopback_timers(len(nodes)), secrets.token_bytes)
-    run = _Run(scenario, plan)
+    timers = plan.loopback_timers(len(scenario.tree_nodes()))
+    run = Run(scenario, plan, timers, secrets.token_bytes)
     with Testbed(
-        configs,
+        run.configs,
         plan.faults,
         Random(plan.seed),
         plan.tap,
-        _operator(plan, configs, SystemRandom()),
+        run.operator(SystemRandom()),
         processes=processes,
         base_port=base_port,
     ) as testbed:
@@ -66,108 +65,167 @@ def run_testbed(
         return run.conduct(testbed)
 
 
-def _configs(
-    scenario: Scenario, plan: Plan, timers: Timers, new_key: Callable[[int], bytes]
-) -> dict[str, NodeConfig]:
-    return node_configs(
-        scenario,
-        lambda *_: (new_key(KEY_BYTES),),
-        method=METHODS[plan.method],
-        tolerance=plan.tolerance,
-        timers=timers,
-    )
-
-
-def _operator(plan: Plan, configs: Mapping[str, NodeConfig], entropy: Random) -> Operator | None:
-    if not plan.market:
-        return None
-    keys = {name: config.operator_keys for name, config in configs.items()}
-    return Operator(keys, next(iter(configs.values())).timers, entropy)
-
-
-class _Run:
-    def __init__(self, scenario: Scenario, plan: Plan) -> None:
-        self._scenario, self._plan = scenario, plan
+class Run:
+    def __init__(
+        self, scenario: Scenario, plan: Plan, timers: Timers, new_key: Callable[[int], bytes]
+    ) -> None:
+        self._scenario, self._plan, self._timers = scenario, plan, timers
+        configs = node_configs(
+            scenario,
+            lambda *_: (new_key(KEY_BYTES),),
+            method=METHODS[plan.method],
+            tolerance=plan.tolerance,
+            timers=timers,
+        )
+        self._script = Script(scenario, configs, plan.incidents, market=plan.market)
         self._rosters = rosters(scenario)
-        self._script = deque(sorted(plan.incidents, key=lambda incident: incident.at))
-        self._killed: set[str] = set()
-        self._cut_off: set[str] = set()
         self._launched = time.monotonic()
         self._next_report = self._launched + _PROGRESS_GAP
 
+    @property
+    def configs(self) -> Mapping[str, NodeConfig]:
+        return self._script.configs
+
+    def operator(self, entropy: Random) -> Operator | None:
+        if not self._plan.market:
+            return None
+        keys = {name: config.operator_keys for name, config in self.configs.items()}
+        first = max(TIMERS.first_repeat, 3 * self._plan.faults.longest_delay)
+        quicker = {"first_repeat": first, "max_repeat": TIMERS.max_repeat}
+        timers = {name: min(value, getattr(self._timers, name)) for name, value in quicker.items()}
+        return Operator(keys, replace(self._timers, **timers), entropy)
+
     def conduct(self, overlay: Overlay) -> Result:
-        self._overlay = overlay
+        self._overlay, script = overlay, self._script
         while not overlay.connected() and self._in_time(lambda: "daemons are meeting"):
             overlay.run(overlay.now + _TICK)
         self._before = self._after = overlay.tally()
-        self._began, self._zero = time.monotonic(), overlay.now
-        return self._auction(overlay.operator) if overlay.operator else self._split()
+        self._began, script.zero = time.monotonic(), overlay.now
+        if overlay.operator is None:
+            result = self._split()
+        elif script.ended:
+            result = self._auction(overlay.operator)
+        else:
+            result = self._stand(overlay.operator)
+        if self._plan.progress and (
+            dead := script.killed & {r.source for r in self._rosters.values()}
+        ):
+            self._plan.progress(
+                "Warning: a group has no result while its source is down; "
+                f"--restart {listed(sorted(dead))}."
+            )
+        timeline, lags = script.account(overlay)
+        worth = welfare(script.state.groups, result.groups)
+        return replace(
+            result, welfare=worth, unit=self._scenario.unit, timeline=timeline, lags=lags
+        )
 
     def _split(self) -> Result:
         overlay, signs = self._overlay, self._plan.until == "signs"
         overlay.release()
         while self._in_time(self._describe):
-            next_incident = self._play_script()
-            if not self._script and (signs or overlay.sources_settled()):
+            next_step = self._script.play(overlay)
+            if self._script.ended and (signs or overlay.sources_settled()):
                 standings = self._stop_watch()
                 if self._whole(standings) and (self._agreed(standings) or self._decided(standings)):
-                    sources = {roster.source for roster in self._rosters.values()}
-                    return self._result(standings, reached=sources.isdisjoint(self._killed))
-            overlay.run(min(overlay.now + _TICK, next_incident), briefly=signs)
+                    if not signs:
+                        self._await_confirmation(standings)
+                    return self._result(standings, reached=self._sources_up())
+            overlay.run(min(overlay.now + _TICK, next_step), briefly=signs)
         return self._result(self._stop_watch(), reached=False)
 
+    def _await_confirmation(self, standings: Standings) -> None:
+        """Tentative rates come into force a little after the result is known."""
+        overlay, up = self._overlay, self._rosters.items()
+        nodes = [
+            (g, n) for g, r in up if r.source in standings[g] for n in self._script.survivors(g)
+        ]
+        while any(not standings[g][n].confirmed for g, n in nodes) and self._in_time(
+            self._describe
+        ):
+            overlay.run(overlay.now + _TICK)
+            standings = by_group(overlay.standings())
+
+    def _inquiry(self, operator: Operator, patience: float) -> Inquiry:
+        scenario, links = self._scenario, list(self._script.state.links)
+        nodes = sorted(scenario.tree_nodes())
+        return Inquiry(links, self._rosters, scenario.trees, nodes, lambda: operator.now, patience)
+
     def _auction(self, operator: Operator) -> Result:
-        scenario, plan, overlay = self._scenario, self._plan, self._overlay
-        nodes, hold = sorted(scenario.tree_nodes()), operator.timers.hold
-        inquiry = Inquiry(scenario.links, self._rosters, nodes, lambda: operator.now, 4 * hold)
-        auction = Auction(
-            inquiry, scenario.tree_links(), plan.tolerance, 1, 8 * hold, plan.on_round
-        )
-        overlay.release()
-        operator.begin(auction.run(), overlay.now)
+        """The auction releases the sources, so that no rate at other prices comes first."""
+        plan, overlay = self._plan, self._overlay
+        inquiry = self._inquiry(operator, 4 * self._timers.hold)
+        auction = Auction(inquiry, plan.tolerance, 1, plan.on_round)
+        operator.begin(auction.hold(lambda _: None), overlay.now)
         while not operator.finished and self._in_time(self._describe):
             overlay.run(overlay.now + _TICK)
         operator.outcome()
+        return self._market_result(auction, reached=operator.finished)
+
+    def _stand(self, operator: Operator) -> Result:
+        plan, overlay, script = self._plan, self._overlay, self._script
+        patience = max(
+            _STANDING_PATIENCE, 12 * operator.timers.min_repeat, 20 * plan.faults.longest_delay
+        )
+        inquiries: dict[int, Inquiry] = {}
+        known = 0
+
+        def current() -> Inquiry:
+            if script.capacity_changes not in inquiries:
+                inquiries.clear()
+                inquiries[script.capacity_changes] = self._inquiry(operator, patience)
+            return inquiries[script.capacity_changes]
+
+        def tell(news: News) -> None:
+            nonlocal known
+            if isinstance(news, Began):
+                (known,) = inquiries
+            elif isinstance(news, Cleared):
+                script.cleared(known, overlay.now)
+            if plan.on_news:
+                plan.on_news(news)
+
+        auction, ended = StandingAuction(current, plan.tolerance, 1, tell), math.inf
+        operator.begin(auction.stand(), overlay.now)
+        while not operator.finished and self._in_time(self._describe):
+            next_step = script.play(overlay)
+            ended = min(ended, overlay.now) if script.ended else ended
+            if auction.idle_since is not None and auction.idle_since > ended:
+                ended, standings = auction.idle_since, auction.standings
+                if self._whole(standings) and self._agreed(by_group(overlay.standings())):
+                    return self._market_result(auction, reached=self._sources_up())
+            overlay.run(min(overlay.now + _TICK, next_step))
+        operator.outcome()
+        return self._market_result(auction, reached=False)
+
+    def _market_result(self, auction: Auction, *, reached: bool) -> Result:
         standings, result = self._stop_watch(), auction.result()
         if not result.auction:
             return self._result(standings, reached=False)
         stats = replace(self._stats(result.groups), rounds=len(result.auction))
-        return replace(result, welfare=welfare(scenario.groups, result.groups), stats=stats)
+        converged = result.converged and reached
+        return replace(result, converged=converged, method=self._plan.method, stats=stats)
 
     def _stop_watch(self) -> Standings:
         """Note the time and the traffic so far, and then gather the nodes' reports."""
         overlay = self._overlay
-        self._seconds, self._elapsed = time.monotonic() - self._began, overlay.now - self._zero
-        self._after = overlay.tally()
+        self._seconds = time.monotonic() - self._began
+        self._elapsed, self._after = overlay.now - self._script.zero, overlay.tally()
         return by_group(overlay.standings())
 
-    def _play_script(self) -> float:
-        """Carry out the incidents that are due, and return the time of the next."""
-        while self._script and self._zero + self._script[0].at <= self._overlay.now:
-            incident = self._script.popleft()
-            self._overlay.suffer(incident)
-            victims = self._killed if incident.action in ("kill", "restart") else self._cut_off
-            if incident.action in ("kill", "partition"):
-                victims.add(incident.node)
-            else:
-                victims.discard(incident.node)
-        return self._zero + self._script[0].at if self._script else math.inf
+    def _sources_up(self) -> bool:
+        return self._script.killed.isdisjoint(roster.source for roster in self._rosters.values())
 
     def _whole(self, standings: Standings) -> bool:
         """Whether each source counts in exactly the nodes that the script has left it."""
-        lost = self._killed | self._cut_off
-        for name, roster in self._rosters.items():
-            expected = {roster.source}
-            for node, parent in self._scenario.trees[name].items():
-                if parent in expected and parent not in lost and node not in lost:
-                    expected.add(node)
-            if reach(roster.source, standings[name]) != expected:
-                return False
-        return True
+        return all(
+            reach(roster.source, standings[name]) == self._script.survivors(name)
+            for name, roster in self._rosters.items()
+        )
 
     def _agreed(self, standings: Standings) -> bool:
         return all(
-            roster.source in self._killed or agreed(roster.source, standings[name])
+            roster.source in self._script.killed or agreed(roster.source, standings[name])
             for name, roster in self._rosters.items()
         )
 
@@ -184,13 +242,15 @@ class _Run:
         }
 
     def _result(self, standings: Standings, *, reached: bool) -> Result:
-        scenario, plan, groups = self._scenario, self._plan, self._groups(standings)
+        plan, groups = self._plan, self._groups(standings)
         return Result(
             converged=reached and (plan.until == "signs" or all_finite(groups)),
             method=plan.method,
-            welfare=welfare(scenario.groups, groups),
+            welfare=None,
             groups=groups,
-            links=link_results(scenario.links, groups, plan.tolerance, market=plan.market),
+            links=link_results(
+                self._script.state.links, groups, plan.tolerance, market=plan.market
+            ),
             stats=self._stats(groups),
             until=plan.until,
         )

@@ -22,14 +22,15 @@ from mcnode.model.config import NodeConfig
 from mcnode.model.errors import InputError, McnodeError, listed, printable
 from mcnode.model.standing import Standing
 from mcnode.model.trace import Seen, Socket, Tap
+from mcnode.node.prices import Saved
 from mcnode.operator.machine import Operator
 from mcnode.testbed.channel import Assignment, Channel, unpack_seen
 from mcnode.testbed.faults import Faults, Incident
-from mcnode.testbed.overlay import Overlay, Tally
+from mcnode.testbed.overlay import Change, Overlay, Record, Tally
+from mcnode.testbed.plan import PROCESS_PER_NODE_UP_TO
 from mcnode.testbed.processes import Spawner, allow_open_files, bind_loopback
 from mcnode.wire.layout import MAX_DATAGRAM
 
-PROCESS_PER_NODE_UP_TO = 256
 _SPARE_FILES = 256
 _BRIEF = 0.005
 _REPLY_PATIENCE = 30.0
@@ -58,7 +59,9 @@ class Testbed(Overlay):
         processes: int | None = None,
         base_port: int | None = None,
     ) -> None:
-        self._configs, self._faults, self._random, self._tap = configs, faults, random, tap
+        self._configs, self._faults, self._random, self._tap = dict(configs), faults, random, tap
+        self._records: list[Record] = []
+        self._saved: dict[str, Saved] = {}
         self.operator, self._base_port = operator, base_port
         if processes is None:
             few = len(configs) <= PROCESS_PER_NODE_UP_TO
@@ -146,6 +149,16 @@ class Testbed(Overlay):
         if worker:
             self._tell(worker, action, name)
 
+    def reconfigure(self, change: Change) -> None:
+        self._configs[change.config.name] = change.config
+        if worker := self._workers.get(change.config.name):
+            self._tell(worker, "reconfigure", _pickled(change))
+            self.run(self.now)  # In a burst of changes, the worker's own messages must not back up.
+
+    def records(self) -> list[Record]:
+        records, self._records = self._records, []
+        return records
+
     def sources_settled(self) -> bool:
         return not self._unfinished
 
@@ -163,15 +176,8 @@ class Testbed(Overlay):
         configs = [self._configs[name] for name in names]
         addresses = {n: self.addresses[n] for config in configs for n in config.neighbours}
         seed, tapped = self._random.getrandbits(64), self._tap is not None
-        try:
-            assignment = cloudpickle.dumps(
-                Assignment(configs, addresses, self._faults, seed, tapped)
-            )
-        except Exception as error:
-            raise InputError(
-                f"a custom utility cannot be sent to its daemon ({error}); "
-                "make it a function of plain data, or use simulate"
-            ) from None
+        saved = {name: self._saved[name] for name in names if name in self._saved}
+        assignment = _pickled(Assignment(configs, addresses, self._faults, seed, tapped, saved))
         worker = _Worker(*self._spawner.fork(), names)
         self._workers.update(dict.fromkeys(names, worker))
         self._selector.register(worker.channel, selectors.EVENT_READ, partial(self._hear, worker))
@@ -194,7 +200,7 @@ class Testbed(Overlay):
         for worker in self._running():
             worker.channel.close()
 
-    def _tell(self, worker: _Worker, *order: str) -> None:
+    def _tell(self, worker: _Worker, *order: object) -> None:
         with contextlib.suppress(EOFError):
             worker.channel.send(order)
 
@@ -226,6 +232,10 @@ class Testbed(Overlay):
                 self._unfinished.discard(name)
             case ("finished", name, False):
                 self._unfinished.add(name)
+            case ("records", records):
+                self._records += records
+            case ("saved", name, saved):
+                self._saved[name] = saved
             case ("reply", reply):
                 worker.reply = reply
             case ("crashed", name, summary, detail):
@@ -274,3 +284,14 @@ class Testbed(Overlay):
         self._read_pipe()
         for descriptor in self._pipe:
             os.close(descriptor)
+
+
+def _pickled(message: object) -> bytes:
+    try:
+        data: bytes = cloudpickle.dumps(message)
+    except Exception as error:
+        raise InputError(
+            f"a custom utility cannot be sent to its daemon ({error}); "
+            "make it a function of plain data, or use simulate"
+        ) from None
+    return data

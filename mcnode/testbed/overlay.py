@@ -1,9 +1,11 @@
 """What a run needs from an overlay, whether its nodes are processes or simulated."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeAlias
 
+from mcnode.model.config import NodeConfig
+from mcnode.model.result import RateChange
 from mcnode.model.standing import Standing
 from mcnode.node.machine import Node
 from mcnode.operator.machine import Operator
@@ -23,6 +25,24 @@ class Tally(NamedTuple):
     @classmethod
     def sum(cls, tallies: Iterable["Tally"]) -> "Tally":
         return cls(*map(sum, zip(*tallies, strict=True)))
+
+
+class Change(NamedTuple):
+    """What one of a scenario's events makes of a node, and the groups that this affects there."""
+
+    event: int
+    config: NodeConfig
+    groups: Sequence[str]
+
+
+class Effect(NamedTuple):
+    """In one more of its groups, a rate that reflects that event is in force."""
+
+    time: float
+    event: int
+
+
+Record: TypeAlias = RateChange | Effect
 
 
 class Overlay(ABC):
@@ -49,6 +69,14 @@ class Overlay(ABC):
 
     @abstractmethod
     def suffer(self, incident: Incident) -> None: ...
+
+    @abstractmethod
+    def reconfigure(self, change: Change) -> None:
+        """A node that is down has the new configuration when it restarts."""
+
+    @abstractmethod
+    def records(self) -> list[Record]:
+        """Those since the last call, on the overlay's clock."""
 
     @abstractmethod
     def sources_settled(self) -> bool:

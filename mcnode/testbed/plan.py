@@ -18,10 +18,14 @@ from mcnode.model.limits import (
 )
 from mcnode.model.messages import METHODS
 from mcnode.model.scenario import Scenario, check_bounded
+from mcnode.model.state import last_state
 from mcnode.model.trace import Tap
+from mcnode.operator.standing import News
+from mcnode.splitting.cost import check_method
 from mcnode.testbed.faults import Faults, Incident
 
 DEFAULT_TIMEOUT = 600.0
+PROCESS_PER_NODE_UP_TO = 256
 GOALS = ("rates", "signs")
 
 _NO_LIMIT = 1e9
@@ -41,6 +45,7 @@ class Plan:
     tap: Tap | None = None
     progress: Callable[[str], None] | None = None
     on_round: OnRound | None = None
+    on_news: Callable[[News], None] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "method", as_choice("method", self.method, METHODS))
@@ -55,11 +60,13 @@ class Plan:
             check_hold(self.hold, self._shortest_hold())
         if self.until == "signs" and (self.market or self.incidents):
             raise InputError("until signs needs fixed prices and a fixed tree; run it on its own")
-        if self.market and self.incidents:
-            raise InputError("an auction needs all of its nodes; script failures at fixed prices")
 
     def check(self, scenario: Scenario) -> None:
-        check_bounded(scenario, market=self.market)
+        if last := last_state(scenario).scenario():
+            check_bounded(last, market=self.market)
+        check_method(self.method, scenario)
+        if self.until == "signs" and scenario.events:
+            raise InputError("until signs needs a problem that stands still; take the events out")
         if self.until == "signs" and all(link.capacity == math.inf for link in scenario.links):
             raise InputError("until signs has nothing to decide; give some links a capacity")
         nodes = scenario.tree_nodes()

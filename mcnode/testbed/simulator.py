@@ -4,17 +4,21 @@ import heapq
 import itertools
 import math
 from collections.abc import Mapping
+from functools import partial
 from ipaddress import IPv4Address
 from random import Random
 
 from mcnode.model.config import NodeConfig
+from mcnode.model.errors import McnodeError
 from mcnode.model.standing import Standing
 from mcnode.model.trace import Seen, Socket, Tap
 from mcnode.node.events import SplitFinished
 from mcnode.node.machine import Node
+from mcnode.node.prices import Saved
 from mcnode.operator.machine import Operator
 from mcnode.testbed.faults import Faults, Incident
-from mcnode.testbed.overlay import Overlay, Tally
+from mcnode.testbed.overlay import Change, Overlay, Record, Tally
+from mcnode.testbed.witness import Witness
 
 PORT = 7447
 LATENCY = 1e-4
@@ -25,13 +29,15 @@ _STEPS_PER_RUN = 2000
 
 
 class _Host:
-    __slots__ = ("alarm", "cut_off", "machine", "socket")
+    __slots__ = ("alarm", "cut_off", "machine", "saved", "socket", "witness")
 
     def __init__(self, number: int) -> None:
         self.socket: Socket = str(_FIRST_ADDRESS + number), PORT
         self.machine: Node | Operator | None = None
         self.alarm = math.inf
         self.cut_off = False
+        self.witness: Witness
+        self.saved = Saved()
 
 
 class Simulator(Overlay):
@@ -45,7 +51,10 @@ class Simulator(Overlay):
         tap: Tap | None = None,
         operator: Operator | None = None,
     ) -> None:
-        self._configs, self._faults, self._random, self._tap = configs, faults, random, tap
+        self._configs, self._faults, self._random, self._tap = dict(configs), faults, random, tap
+        self._records: list[Record] = []
+        self.full_disks: set[str] = set()
+        """The nodes that cannot write their state."""
         self._now = 0.0
         self._queue: list[tuple[float, int, _Host, bytes | None, Socket]] = []
         self._order = itertools.count()
@@ -111,6 +120,17 @@ class Simulator(Overlay):
         if incident.action == "restart":
             self._start(incident.node, held=False)
 
+    def reconfigure(self, change: Change) -> None:
+        name = change.config.name
+        self._configs[name] = change.config
+        if name in self.nodes:
+            self._hosts[name].witness.reconfigure(change, self._now)
+            self.flush(name)
+
+    def records(self) -> list[Record]:
+        records, self._records = self._records, []
+        return records
+
     def sources_settled(self) -> bool:
         return all(self.nodes[name].finished for name in self._sources if name in self.nodes)
 
@@ -123,9 +143,20 @@ class Simulator(Overlay):
     def _start(self, name: str, *, held: bool) -> None:
         host = self._hosts[name]
         host.machine = self.nodes[name] = Node(
-            self._configs[name], self._now, self._random, held=held
+            self._configs[name],
+            self._now,
+            self._random,
+            held=held,
+            saved=host.saved,
+            store=partial(self._store, name),
         )
+        host.witness = Witness(self.nodes[name])
         self._drain(host)
+
+    def _store(self, name: str, saved: Saved) -> None:
+        if name in self.full_disks:
+            raise McnodeError("its state cannot be written")
+        self._hosts[name].saved = saved
 
     def _drain(self, host: _Host) -> None:
         machine = host.machine
@@ -144,8 +175,9 @@ class Simulator(Overlay):
                 )
         if isinstance(machine, Operator):
             self._news = machine.finished
-        elif any(isinstance(event, SplitFinished) for event in machine.events()):
-            self._news = True
+        elif events := machine.events():
+            self._news |= any(isinstance(event, SplitFinished) for event in events)
+            self._records += host.witness.see(events, self._now)
         if machine.deadline < host.alarm:
             host.alarm = machine.deadline
             heapq.heappush(self._queue, (host.alarm, next(self._order), host, None, host.socket))

@@ -8,6 +8,7 @@ import time
 import traceback
 from collections.abc import Iterator
 from random import Random, SystemRandom
+from typing import Any
 
 import trio
 
@@ -18,8 +19,10 @@ from mcnode.model.errors import McnodeError
 from mcnode.model.trace import Seen
 from mcnode.node.context import Address
 from mcnode.node.machine import Node
+from mcnode.node.prices import Saved
 from mcnode.testbed.channel import Assignment, Channel, pack_seen
-from mcnode.testbed.overlay import Tally
+from mcnode.testbed.overlay import Change, Tally
+from mcnode.testbed.witness import Witness
 
 
 def main(launcher: Channel) -> None:
@@ -65,8 +68,8 @@ class _Worker:
                 except EOFError:
                     os._exit(0)
 
-    def _obey(self, order: tuple[str, ...], daemons: dict[str, "_Daemon"]) -> None:
-        running = {name: daemon.node for name, daemon in daemons.items() if daemon.node}
+    def _obey(self, order: tuple[Any, ...], daemons: dict[str, "_Daemon"]) -> None:
+        running = ((name, daemon.node) for name, daemon in daemons.items() if daemon.node)
         match order:
             case ("start",):
                 for daemon in daemons.values():
@@ -75,13 +78,16 @@ class _Worker:
                 for daemon in daemons.values():
                     daemon.release()
             case ("standings",):
-                standings = {name: node.standings() for name, node in running.items()}
+                standings = {name: node.standings() for name, node in running}
                 self.launcher.send(("reply", standings))
             case ("tally",):
                 tallies = [daemon.retired for daemon in daemons.values()]
                 self.launcher.send(
-                    ("reply", Tally.sum([*tallies, *map(Tally.of, running.values())]))
+                    ("reply", Tally.sum([*tallies, *(Tally.of(node) for _, node in running)]))
                 )
+            case ("reconfigure", data):
+                change = pickle.loads(data)
+                daemons[change.config.name].reconfigure(change)
             case ("kill", name):
                 daemons[name].stop()
             case ("restart", name):
@@ -97,6 +103,7 @@ class _Daemon:
         self._address = sock.getsockname()
         self._scope = trio.CancelScope()
         self._finished = False
+        self._saved = worker.assignment.saved.get(config.name)
         self.node: Node | None = None
         self.cut_off = False
         self.retired = Tally()
@@ -105,8 +112,15 @@ class _Daemon:
         self.stop()
         window = answer_window(self._socket)
         self.node = Node(
-            self._config, trio.current_time(), SystemRandom(), window=window, held=held
+            self._config,
+            trio.current_time(),
+            SystemRandom(),
+            window=window,
+            held=held,
+            saved=self._saved,
+            store=self._store,
         )
+        self._witness = Witness(self.node)
         self._endpoint = Endpoint(self.node, self._socket, self._drain)
         self._endpoint.on_receive = lambda *_: not self.cut_off
         self._scope = trio.CancelScope()
@@ -124,6 +138,17 @@ class _Daemon:
         self.node.release(trio.current_time())
         self._endpoint.flush()
 
+    def reconfigure(self, change: Change) -> None:
+        self._config = change.config
+        if self.node:
+            self._witness.reconfigure(change, trio.current_time())
+            self._endpoint.flush()
+
+    def _store(self, saved: Saved) -> None:
+        """The launcher stands in for the disk, as it outlives a killed process."""
+        self._saved = saved
+        self._worker.launcher.send(("saved", self._config.name, saved))
+
     async def _serve(self, endpoint: Endpoint, scope: trio.CancelScope, restarted: bool) -> None:
         with _reporting(self._worker.launcher, self._config.name), scope:
             await trio.lowlevel.checkpoint()
@@ -139,8 +164,11 @@ class _Daemon:
             return
         for to, datagram in node.datagrams():
             self._send(datagram, worker.assignment.addresses[to] if isinstance(to, str) else to)
-        name = self._config.name
-        if node.events() and name in worker.unconnected and node.connected:
+        name, events = self._config.name, node.events()
+        # Unlike Trio's clock, this one is the same in every process.
+        if events and (records := list(self._witness.see(events, time.monotonic()))):
+            worker.launcher.send(("records", records))
+        if events and name in worker.unconnected and node.connected:
             worker.unconnected.remove(name)
             if not worker.unconnected:
                 worker.launcher.send(("connected",))

@@ -2,12 +2,13 @@
 
 import math
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from mcnode.model.limits import MAX_TOLERANCE, MIN_TOLERANCE
+from mcnode.model.limits import MAX_LAYERS, MAX_TOLERANCE, MIN_TOLERANCE
 from mcnode.model.messages import (
     CELLS,
     EVERYTHING,
@@ -21,6 +22,7 @@ from mcnode.model.messages import (
 from mcnode.wire import auth, layout
 from mcnode.wire.layout import (
     BID_BYTES,
+    GREETING_BYTES,
     HEADER_BYTES,
     MAC_BYTES,
     HeaderFlag,
@@ -35,8 +37,11 @@ from mcnode.wire.packets import (
     Challenge,
     DemandInterval,
     Drop,
+    Greeting,
     Header,
     Hello,
+    Hellos,
+    HoldUp,
     PacketError,
     Piece,
     Reply,
@@ -47,23 +52,44 @@ from mcnode.wire.packets import (
 from mcnode.wire.packing import Packing
 
 _HEADER = Packing(layout.HEADER)
-_BODIES = {kind: Packing(body) for kind, body in layout.BODIES.items()}
-_TYPES = {kind.value: kind for kind in PacketType}
-_METHODS = {method.value: method for method in Method}
-_STEPS = {step.value: step for step in Step}
+_BODIES = {
+    v: {k: Packing(body) for k, body in bodies.items()} for v, bodies in layout.BODIES.items()
+}
+_GREETING = Packing(layout.GREETING)
+_TYPES = {v: {kind.value: kind for kind in bodies} for v, bodies in layout.BODIES.items()}
+_STEPS = {
+    Method.SWEEP: (Step.SPLIT, Step.BID, Step.SHARE),
+    Method.BISECTION: (Step.SPLIT,),
+    Method.LAYERS: (Step.BID, Step.TAKE),
+}
+_TASKS = {(m.value, step.value): (m, step) for m, steps in _STEPS.items() for step in steps}
 _BIDS = np.dtype(">f8")
 
 # Arithmetic on enum flags is slow, and these are on every datagram's path.
 _AUTHENTICATED = HeaderFlag.AUTHENTICATED.value
-_TENTATIVE = ResetFlag.TENTATIVE.value
-_FINAL, _WANTS_ACK, _RECEIVER = (flag.value for flag in IntervalFlag)
-_FROM_CHILD, _WANTS_REPLY, _CUT_OFF = _HELLO_FLAGS = [flag.value for flag in HelloFlag]
+_TENTATIVE, _PATIENT, _CONFIRMS = (flag.value for flag in ResetFlag)
+_FINAL, _WANTS_ACK, _RECEIVER, _ON_TRIAL, _EMPTY, _LEFT = (flag.value for flag in IntervalFlag)
+_FROM_CHILD, _WANTS_REPLY, _CUT_OFF, _LATE, _VOID = (flag.value for flag in HelloFlag)
+_FLAGS = {
+    (1, PacketType.Reset): _TENTATIVE,
+    (1, PacketType.DemandInterval): _FINAL | _WANTS_ACK | _RECEIVER,
+    (1, PacketType.Hello): _FROM_CHILD | _WANTS_REPLY | _CUT_OFF,
+    (2, PacketType.Reset): sum(ResetFlag),
+    (2, PacketType.DemandInterval): sum(IntervalFlag),
+    (2, PacketType.Hello): sum(HelloFlag),
+}
+"""Those that each version has, in the bodies that begin with flags."""
+_HOLD_UPS = tuple(HoldUp)
 
 
 def encode(header: Header, body: Body, key: bytes | None = None) -> bytes:
+    """In version 1, flags that it lacks are left off."""
     assert header.type is body.type and header.authenticated == (key is not None)
-    message = _HEADER.pack((layout.MAGIC, layout.VERSION, *header))
-    message += _BODIES[body.type].pack(_values(body))
+    values = _values(body, header.version)
+    if known := _FLAGS.get((header.version, body.type)):
+        values[0] &= known
+    message = _HEADER.pack((layout.MAGIC, header.version, *header[:-1]))
+    message += _BODIES[header.version][body.type].pack(values)
     return message if key is None else message + auth.mac(key, message)
 
 
@@ -76,26 +102,31 @@ def decode(datagram: bytes) -> tuple[Header, Body]:
 def decode_header(datagram: bytes) -> Header:
     if not datagram.startswith(layout.MAGIC):
         raise PacketError(Drop.BAD_MAGIC)
-    if len(datagram) > 4 and datagram[4] != layout.VERSION:
+    if len(datagram) > 4 and datagram[4] not in _BODIES:
         raise PacketError(Drop.BAD_VERSION, f"protocol version {datagram[4]}")
     if not HEADER_BYTES <= len(datagram) <= layout.MAX_DATAGRAM:
         raise PacketError(Drop.BAD_LENGTH, f"{len(datagram)} bytes")
-    _, _, kind, flags, *rest = _HEADER.unpack(datagram[:HEADER_BYTES])
-    if kind not in _TYPES:
+    _, version, kind, flags, *rest = _HEADER.unpack(datagram[:HEADER_BYTES])
+    if kind not in _TYPES[version]:
         raise PacketError(Drop.BAD_TYPE, f"packet type {kind}")
     _require(flags <= _AUTHENTICATED, "unknown header flags")
     if flags and len(datagram) < HEADER_BYTES + MAC_BYTES:
         raise PacketError(Drop.BAD_LENGTH, "no room for the MAC")
-    return Header(_TYPES[kind], bool(flags), *rest)
+    return Header._make((_TYPES[version][kind], bool(flags), *rest, version))
 
 
 def decode_body(header: Header, datagram: bytes) -> Body:
     data = datagram[HEADER_BYTES : -MAC_BYTES if header.authenticated else None]
     kind = header.type
     try:
-        values = _BODIES[kind].unpack(data)
+        values = _BODIES[header.version][kind].unpack(data)
     except struct.error:
         raise PacketError(Drop.BAD_LENGTH, f"a {kind.name} body of {len(data)} bytes") from None
+    if (known := _FLAGS.get((header.version, kind))) and values[0] & ~known:
+        raise PacketError(Drop.BAD_VALUE, f"unknown {kind.name} flags")
+    if header.version == 1 and kind is PacketType.DemandInterval:
+        _require(values[1] in (0, RUNGS), "a number of bids that no ladder has")
+        values = *values[:-1], 0, values[-1], b""
     return _READERS[kind](*values)
 
 
@@ -117,54 +148,109 @@ def _reset(
     low: float,
     high: float,
     time_limit: float,
+    layer_count: int = 0,
+    charge_count: int = 0,
+    raw_layers: bytes = b"",
+    raw_charges: bytes = b"",
 ) -> Reset:
-    _require(flags <= _TENTATIVE, "unknown Reset flags")
-    _require(method in _METHODS and step in _STEPS, "an unknown method or step")
+    _require((method, step) in _TASKS, "an unknown method, or a step that it does not have")
     _require(0 <= price < math.inf, "a price that is negative, infinite or NaN")
     _require(MIN_TOLERANCE <= tolerance <= MAX_TOLERANCE, "a tolerance out of range")
     _require(0 <= low < high, "a window that is inverted, empty, negative or NaN")
     _require(0 <= time_limit < math.inf, "a time limit that is negative, infinite or NaN")
     _require(cell < (CELLS if step == Step.SHARE else 1), "a cell out of range")
-    if step == Step.SPLIT:
-        _require((low, high) == EVERYTHING, "a SPLIT with a window")
-    else:
-        _require(method == Method.SWEEP, "a step that bisection does not have")
+    if step == Step.SPLIT or layer_count:
+        _require((low, high) == EVERYTHING, "a window where none belongs")
+    _require(bool(layer_count) == (method == Method.LAYERS), "layers that do not suit the method")
+    _require(charge_count <= layer_count * (step == Step.TAKE), "too many charges")
+    layers, charges = _amounts(raw_layers), _amounts(raw_charges)
+    _require(all(layers), "a layer of rate 0")
     # Adding zero turns -0.0, whose bit pattern is out of order, into 0.0.
     window = low + 0.0, high
-    question = Question(_METHODS[method], _STEPS[step], price + 0.0, tolerance, window, cell)
-    return Reset(question, epoch, revision, time_limit, bool(flags))
+    question = Question(
+        *_TASKS[method, step], price + 0.0, tolerance, window, cell, layers, charges
+    )
+    marks = bool(flags & _TENTATIVE), bool(flags & _PATIENT), bool(flags & _CONFIRMS)
+    return Reset(question, epoch, revision, time_limit, *marks)
+
+
+def _amounts(raw: bytes) -> tuple[float, ...]:
+    """One number for each of some layers."""
+    if not raw:
+        return ()
+    amounts = tuple(amount + 0.0 for amount in np.frombuffer(raw, _BIDS).tolist())
+    _require(len(amounts) <= MAX_LAYERS, "too many layers")
+    _require(min(amounts) >= 0 and sum(amounts) < math.inf, "an amount out of range for a layer")
+    return amounts
+
+
+def _raw(amounts: Sequence[float]) -> bytes:
+    return struct.pack(f">{len(amounts)}d", *amounts) if amounts else b""
 
 
 def _demand_interval(
-    flags: int, count: int, low: float, high: float, rate: float, price: float, raw: bytes
+    flags: int,
+    count: int,
+    low: float,
+    high: float,
+    rate: float,
+    price: float,
+    _: int,
+    raw: bytes,
+    raw_payments: bytes,
 ) -> DemandInterval:
-    _require(flags <= _FINAL | _WANTS_ACK | _RECEIVER, "unknown DemandInterval flags")
     _require(0 <= low <= high, "an interval that is inverted, negative or NaN")
-    _require(count in (0, RUNGS), f"{count} bids")
+    _require(count == RUNGS or count <= MAX_LAYERS, f"{count} bids")
     own = bids = None
     if flags & _RECEIVER:
         _require(rate >= 0 and 0 <= price < math.inf, "a rate or price that is negative or NaN")
         own = Purchase(rate + 0.0, price + 0.0)
     else:
-        _require(rate == 0 == price, "a rate or price without a receiver")
+        _require(rate == 0 == price and not raw_payments, "a rate or price without a receiver")
     if count:
         bids = np.frombuffer(raw, _BIDS).astype(np.float64)
         _require(bids.min() >= 0, "a bid that is negative or NaN")
-    answer = Answer(low + 0.0, high + 0.0, bool(flags & _FINAL), bids, own)
-    return DemandInterval(answer, bool(flags & _WANTS_ACK))
+    answer = Answer(
+        low + 0.0,
+        high + 0.0,
+        bool(flags & _FINAL),
+        bids,
+        own,
+        _amounts(raw_payments),
+        bool(flags & _EMPTY),
+    )
+    marks = bool(flags & _WANTS_ACK), bool(flags & _ON_TRIAL), bool(flags & _LEFT)
+    return DemandInterval(answer, *marks)
 
 
 def _hello(
     flags: int, revision: int, auction: int, _: int, __: int, node: bytes, group: bytes
 ) -> Hello:
-    _require(flags <= _FROM_CHILD | _WANTS_REPLY | _CUT_OFF, "unknown Hello flags")
+    _require(flags < _LATE | _VOID, "unknown or contradictory Hello flags")
     _require(max(len(node), len(group)) <= layout.MAX_NAME_BYTES, "an oversized name")
     try:
         names = node.decode(), group.decode()
     except UnicodeDecodeError:
         raise PacketError(Drop.BAD_VALUE, "a name that is not UTF-8") from None
-    from_child, wants_reply, cut_off = (bool(flags & flag) for flag in _HELLO_FLAGS)
-    return Hello(*names, from_child, revision, wants_reply, cut_off, auction)
+    from_child, wants_reply, cut_off = (
+        bool(flags & f) for f in (_FROM_CHILD, _WANTS_REPLY, _CUT_OFF)
+    )
+    hold_up = _HOLD_UPS[flags // _LATE]
+    return Hello(*names, from_child, revision, wants_reply, cut_off, auction, hold_up)
+
+
+def _hello_flags(hello: Hello) -> int:
+    flags = _FROM_CHILD * hello.from_child | _WANTS_REPLY * hello.wants_reply
+    return flags | _CUT_OFF * hello.cut_off | _LATE * hello.hold_up
+
+
+def _hellos(auction: int, count: int, raw: bytes) -> Hellos:
+    _require(0 < count <= layout.MAX_GREETINGS, f"{count} greetings")
+    greetings = []
+    for at in range(0, len(raw), GREETING_BYTES):
+        group, number, flags, revision = _GREETING.unpack(raw[at : at + GREETING_BYTES])
+        greetings.append(Greeting(group, number, _hello(flags, revision, auction, 0, 0, b"", b"")))
+    return Hellos(auction, tuple(greetings))
 
 
 def _piece(kind: type[Request | Reply], turn: int, pieces: int, length: int, data: bytes) -> Body:
@@ -178,35 +264,44 @@ _READERS: dict[PacketType, Callable[..., Body]] = {
     PacketType.Working: Working,
     PacketType.Ack: Ack,
     PacketType.Hello: _hello,
+    PacketType.Hellos: _hellos,
     PacketType.Challenge: Challenge,
     PacketType.Request: partial(_piece, Request),
     PacketType.Reply: partial(_piece, Reply),
 }
 
 
-def _values(body: Body) -> tuple[object, ...]:
+def _values(body: Body, version: int) -> list[Any]:
     """A body's fields, in the order of its layout."""
     match body:
         case Reset():
-            method, step, price, tolerance, window, cell = body.question
-            counts = body.tentative, method, step, cell, body.epoch, body.revision
-            return *counts, price, tolerance, *window, body.time_limit
+            method, step, price, tolerance, window, cell, layers, charges = body.question
+            flags = (
+                _TENTATIVE * body.tentative | _PATIENT * body.patient | _CONFIRMS * body.confirms
+            )
+            counts = flags, method, step, cell, body.epoch, body.revision
+            tail = (len(layers), len(charges), _raw(layers), _raw(charges)) if version > 1 else ()
+            return [*counts, price, tolerance, *window, body.time_limit, *tail]
         case DemandInterval():
-            low, high, final, bids, own = body.answer
+            low, high, final, bids, own, payments, empty = body.answer
             flags = _FINAL * final | _WANTS_ACK * body.wants_ack | _RECEIVER * (own is not None)
+            flags |= _ON_TRIAL * body.on_trial | _EMPTY * empty | _LEFT * body.left
             raw = b"" if bids is None else bids.astype(_BIDS).tobytes()
-            return flags, len(raw) // BID_BYTES, low, high, *(own or (0.0, 0.0)), raw
+            rest = (len(payments), raw, _raw(payments)) if version > 1 else (raw,)
+            return [flags, len(raw) // BID_BYTES, low, high, *(own or (0.0, 0.0)), *rest]
         case Hello():
             node, group = _cut(body.node_name), _cut(body.group_name)
-            flags = _FROM_CHILD * body.from_child | _WANTS_REPLY * body.wants_reply
-            flags |= _CUT_OFF * body.cut_off
-            return flags, body.revision, body.auction, len(node), len(group), node, group
+            lengths = len(node), len(group)
+            return [_hello_flags(body), body.revision, body.auction, *lengths, node, group]
+        case Hellos(auction, greetings):
+            each = ((g.group, g.number, _hello_flags(g.hello), g.hello.revision) for g in greetings)
+            return [auction, len(greetings), b"".join(map(_GREETING.pack, each))]
         case Challenge(nonce, response):
-            return nonce, response
+            return [nonce, response]
         case Piece(turn, pieces, data):
-            return turn, pieces, len(data), data
+            return [turn, pieces, len(data), data]
         case Working() | Ack():
-            return ()
+            return []
 
 
 def _cut(name: str) -> bytes:

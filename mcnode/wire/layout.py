@@ -1,4 +1,4 @@
-"""The byte layouts of protocol version 1. protocol/README.md gives every field's meaning.
+"""The byte layouts of both protocol versions. protocol/README.md gives every field's meaning.
 
 A datagram is a header, a body and, if the header says so, a MAC. All numbers are big-endian.
 """
@@ -8,12 +8,14 @@ from enum import IntEnum, IntFlag
 from construct import Bytes, Float64b, Int8ub, Int16ub, Int32ub, Int64ub, Struct, this
 
 MAGIC = b"MCND"
-VERSION = 1
+VERSION = 2
+"""The highest that this program speaks."""
 MAX_DATAGRAM = 1232
 MAC_BYTES = 16
 BID_BYTES = 8
 MAX_NAME_BYTES = 500
 MAX_PIECE_BYTES = 1120
+MAX_GREETINGS = 45
 
 
 class PacketType(IntEnum):
@@ -25,6 +27,7 @@ class PacketType(IntEnum):
     Challenge = 6
     Request = 7
     Reply = 8
+    Hellos = 9
 
 
 class HeaderFlag(IntFlag):
@@ -33,18 +36,25 @@ class HeaderFlag(IntFlag):
 
 class ResetFlag(IntFlag):
     TENTATIVE = 1
+    PATIENT = 2
+    CONFIRMS = 4
 
 
 class IntervalFlag(IntFlag):
     FINAL = 1
     WANTS_ACK = 2
     RECEIVER = 4
+    ON_TRIAL = 8
+    EMPTY = 16
+    LEFT = 32
 
 
 class HelloFlag(IntFlag):
     FROM_CHILD = 1
     WANTS_REPLY = 2
     CUT_OFF = 4
+    LATE = 8
+    VOID = 16
 
 
 HEADER = Struct(
@@ -78,6 +88,14 @@ RESET = Struct(
     "time_limit" / Float64b,
 )
 
+RESET_2 = Struct(
+    *RESET.subcons,
+    "layer_count" / Int8ub,
+    "charge_count" / Int8ub,
+    "layers" / Bytes(this.layer_count * BID_BYTES),
+    "charges" / Bytes(this.charge_count * BID_BYTES),
+)
+
 DEMAND_INTERVAL = Struct(
     "flags" / Int8ub,
     "bid_count" / Int8ub,
@@ -88,6 +106,13 @@ DEMAND_INTERVAL = Struct(
     "bids" / Bytes(this.bid_count * BID_BYTES),
 )
 
+DEMAND_INTERVAL_2 = Struct(
+    *DEMAND_INTERVAL.subcons[:-1],
+    "payment_count" / Int8ub,
+    DEMAND_INTERVAL.subcons[-1],
+    "payments" / Bytes(this.payment_count * BID_BYTES),
+)
+
 HELLO = Struct(
     "flags" / Int8ub,
     "revision" / Int64ub,
@@ -96,6 +121,20 @@ HELLO = Struct(
     "group_length" / Int16ub,
     "node_name" / Bytes(this.node_length),
     "group_name" / Bytes(this.group_length),
+)
+
+GREETING = Struct(
+    "group" / Int64ub,
+    "number" / Int64ub,
+    "flags" / Int8ub,
+    "revision" / Int64ub,
+)
+GREETING_BYTES: int = GREETING.sizeof()
+
+HELLOS = Struct(
+    "auction" / Int64ub,
+    "count" / Int8ub,
+    "greetings" / Bytes(this.count * GREETING_BYTES),
 )
 
 CHALLENGE = Struct(
@@ -110,7 +149,7 @@ PIECE = Struct(
     "data" / Bytes(this.length),
 )
 
-BODIES = {
+_FIRST = {
     PacketType.Reset: RESET,
     PacketType.DemandInterval: DEMAND_INTERVAL,
     PacketType.Working: Struct(),
@@ -120,3 +159,10 @@ BODIES = {
     PacketType.Request: PIECE,
     PacketType.Reply: PIECE,
 }
+_SECOND = {
+    PacketType.Reset: RESET_2,
+    PacketType.DemandInterval: DEMAND_INTERVAL_2,
+    PacketType.Hellos: HELLOS,
+}
+BODIES = {1: _FIRST, 2: _FIRST | _SECOND}
+"""By version, then by type."""

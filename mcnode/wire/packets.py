@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
-from enum import StrEnum
+from enum import IntEnum, StrEnum
 from typing import ClassVar, NamedTuple, TypeAlias
 
 from mcnode.model.messages import Answer, Question
@@ -53,6 +53,7 @@ class Header(NamedTuple):
     number: int
     stamp: int
     echo: int
+    version: int = 1
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +64,10 @@ class Reset:
     revision: int
     time_limit: float
     tentative: bool = False
+    patient: bool = False
+    """Every node up to the source works on snapshots, so a late child may be reported."""
+    confirms: bool = False
+    """The Reset before this one has been confirmed."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,6 +75,10 @@ class DemandInterval:
     type: ClassVar = PacketType.DemandInterval
     answer: Answer
     wants_ack: bool = False
+    on_trial: bool = False
+    """The answer rests on a price that an auction is only trying."""
+    left: bool = False
+    """The sender is a receiver that has left."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,6 +89,16 @@ class Working:
 @dataclass(frozen=True, slots=True)
 class Ack:
     type: ClassVar = PacketType.Ack
+
+
+class HoldUp(IntEnum):
+    """What keeps a subtree from finishing on the revision in use."""
+
+    NONE = 0
+    LATE = 1
+    """It waits for a child that may yet come back."""
+    VOID = 2
+    """It never will finish, or need not."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,6 +113,24 @@ class Hello:
     wants_reply: bool = False
     cut_off: bool = False
     auction: int = 0
+    hold_up: HoldUp = HoldUp.NONE
+
+
+class Greeting(NamedTuple):
+    """A Hello without its names, and the two fields of the header that it would have had."""
+
+    group: int
+    number: int
+    hello: Hello
+
+
+@dataclass(frozen=True, slots=True)
+class Hellos:
+    """The Hellos of many groups at once."""
+
+    type: ClassVar = PacketType.Hellos
+    auction: int
+    greetings: tuple[Greeting, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -124,4 +161,6 @@ class Reply(Piece):
     type: ClassVar = PacketType.Reply
 
 
-Body: TypeAlias = Reset | DemandInterval | Working | Ack | Hello | Challenge | Request | Reply
+Body: TypeAlias = (
+    Reset | DemandInterval | Working | Ack | Hello | Hellos | Challenge | Request | Reply
+)

@@ -5,6 +5,9 @@ datagram but not when, so an incarnation is trusted only once it has returned a 
 then on a window over the sequence numbers refuses replays. Nothing is stored, and no clock is
 shared: a restart on either side simply leads to a new challenge.
 
+A Challenge is always in version 1, and its `number` is the highest version that its sender speaks.
+Version 1 nodes send 0 there and never read it. Everything else is in the highest that both speak.
+
 Every datagram also echoes the peer's latest time stamp, advanced by how long it was held. That
 gives a round trip that leaves out the peer's thinking time and is safe to take from a repeat.
 """
@@ -15,7 +18,7 @@ from random import Random
 
 from mcnode.model.config import Keys
 from mcnode.wire import auth, codec
-from mcnode.wire.layout import PacketType
+from mcnode.wire.layout import VERSION, PacketType
 from mcnode.wire.packets import Body, Challenge, Drop, Header, PacketError
 
 REPLAY_WINDOW = 256
@@ -25,6 +28,7 @@ NONCE_LIFETIME = 30.0
 _WHOLE_WINDOW = (1 << REPLAY_WINDOW) - 1
 _STAMP_RANGE = 1 << 32
 _LONGEST_ROUND_TRIP = 60.0
+_STALL = 1.0
 
 
 class Session:
@@ -49,6 +53,7 @@ class Session:
         "remote",
         "round_trip",
         "variation",
+        "version",
     )
 
     def __init__(
@@ -64,6 +69,7 @@ class Session:
         self.incarnation = self._random()
         self.peer_incarnation = 0
         """The incarnation that is trusted, or 0 while there is none."""
+        self.version = 1
         self.round_trip: float | None = None
         self.variation = 0.0
         self._sequence = self._highest = self._seen = self._nonce = self._stamp = 0
@@ -71,6 +77,7 @@ class Session:
 
     def send(self, body: Body, now: float, group: int = 0, number: int = 0) -> None:
         self._sequence += 1
+        version, number = (1, VERSION) if isinstance(body, Challenge) else (self.version, number)
         held = now - self._stamp_heard
         echo = _stamp(held, self._stamp) if held < _LONGEST_ROUND_TRIP else 0
         header = Header(
@@ -85,6 +92,7 @@ class Session:
             number,
             _stamp(now),
             echo,
+            version,
         )
         self._transmit(codec.encode(header, body, self.keys[0] if self.keys else None))
 
@@ -118,6 +126,7 @@ class Session:
             if header.incarnation != self.peer_incarnation:
                 # All that this incarnation sent before its proof counts as seen.
                 self.peer_incarnation = header.incarnation
+                self.version = min(max(header.number, 1), VERSION)
                 self._highest, self._seen = header.sequence, _WHOLE_WINDOW
         trusted = header.incarnation == self.peer_incarnation
         if trusted:
@@ -156,7 +165,8 @@ class Session:
         echoes_mine = header.echo and header.peer_incarnation == self.incarnation
         if not echoes_mine or sample > _LONGEST_ROUND_TRIP:
             return
-        if self.round_trip is None:
+        # A stall at either end inflates a few samples, which smoothing would carry for minutes.
+        if self.round_trip is None or self.round_trip + 4 * self.variation > _STALL + 8 * sample:
             self.round_trip, self.variation = sample, sample / 2
         else:
             self.variation += (abs(sample - self.round_trip) - self.variation) / 4

@@ -11,7 +11,7 @@ from mcnode.files.node_file import read_site
 from mcnode.files.operator_file import read_operator_file
 from mcnode.model.config import Role
 from mcnode.model.messages import Method
-from mcnode.node.prices import Override
+from mcnode.node.prices import Override, Saved
 from tests.support import invoke
 
 
@@ -37,13 +37,15 @@ def test_version_1_node_files_open_whole(site):
     assert j.neighbours == {"s": ("localhost", 7450), "a": ("::1", 7447)}
     assert j.config.keys == {"s": keys(5, 21), "a": keys(4, 20)}
     assert j.config.operator_keys == keys(2, 18)
-    assert read_state(site / "j" / "state.json", "j") == {"a": Override(price=2.5, configured=1)}
+    assert read_state(site / "j" / "state.json", "j") == Saved(
+        {"a": Override(price=2.5, configured=1)}
+    )
 
 
 def test_a_version_1_operator_file_opens_whole(site):
     deployment = read_operator_file(site / "operator.toml")
     assert deployment.links == [Link("s", "j", price=3, capacity=10), Link("j", "a", price=1)]
-    assert deployment.rosters == {"vidéo": ("s", ["j", "a"])}
+    assert deployment.rosters == {"vidéo": ("s", ["j", "a"], ())}
     assert deployment.trees == {"vidéo": {"j": "s", "a": "j"}}
     assert (deployment.addresses["j"], deployment.keys["j"]) == (("127.0.0.1", 7451), keys(2, 18))
 

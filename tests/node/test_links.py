@@ -176,7 +176,7 @@ def test_a_repeated_request_is_carried_out_once():
     first, second = (b'{"do":"set-price","prices":{"a":%d}}' % price for price in (2, 3))
     for text, number in ((first, 1), (first, 1), (second, 2), (first, 1)):
         junction.hear("operator", Request(0, 1, text), number)
-    assert [overrides["a"].price for overrides in stored] == [2, 3]
+    assert [saved.overrides["a"].price for saved in stored] == [2, 3]
 
 
 def test_unproved_operators_cannot_push_out_a_proved_one():

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from mcnode.wire import codec, layout
 from mcnode.wire.packets import Drop, PacketError
 from mcnode.wire.packing import Packing
-from tests.support import GOLDEN
+from tests.support import GOLDEN_PACKETS
 from tests.wire.fuzz import check_decoder, check_junction
 
-DATAGRAMS = {packet["name"]: bytes.fromhex(packet["datagram"]) for packet in GOLDEN["packets"]}
+DATAGRAMS = {packet["name"]: bytes.fromhex(packet["datagram"]) for packet in GOLDEN_PACKETS}
 
 
 def reason(datagram):
@@ -34,7 +34,7 @@ def test_every_wrong_length_is_refused(name):
 
 def test_foreign_and_future_datagrams_are_refused():
     assert reason(b"") is reason(altered("ack", 0, b"X")) is Drop.BAD_MAGIC
-    assert reason(altered("ack", 4, b"\2")) is Drop.BAD_VERSION
+    assert reason(altered("ack", 4, b"\3")) is Drop.BAD_VERSION
     assert reason(altered("ack", 5, b"\x09")) is Drop.BAD_TYPE
     assert reason(altered("ack", 6, b"\1")) is Drop.BAD_VALUE
 
@@ -75,15 +75,15 @@ def mutants(draw):
 def test_any_bytes_give_a_sound_packet_or_the_one_error(datagram):
     if packet := check_decoder(datagram):
         header, _ = packet
-        assert list(header[2:]) == list(layout.HEADER.parse(datagram).values())[5:]
+        assert list(header[2:-1]) == list(layout.HEADER.parse(datagram).values())[5:]
         check_junction(*packet)
 
 
 @settings(max_examples=300)
-@given(mutants(), st.sampled_from(list(layout.BODIES.values())))
+@given(mutants(), st.sampled_from([*layout.BODIES[1].values(), *layout.BODIES[2].values()]))
 def test_the_compiled_layouts_agree_with_construct(datagram, other):
     data = datagram[layout.HEADER_BYTES : -layout.MAC_BYTES]
-    for body in (layout.BODIES.get(datagram[5], other), other):
+    for body in (layout.BODIES.get(datagram[4], {}).get(datagram[5], other), other):
         try:
             plain = (body + Terminated).parse(data)
         except ConstructError:

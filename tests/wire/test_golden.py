@@ -1,4 +1,4 @@
-"""Version 1 is frozen: the specification, the golden packets and the codec must agree for ever."""
+"""A version is frozen: the specification, the golden packets and the codec must agree for ever."""
 
 import hmac
 import json
@@ -9,11 +9,11 @@ import pytest
 from mcnode.splitting import ladder
 from mcnode.wire import auth, codec, layout
 from mcnode.wire.packets import name_id
-from tests.support import GOLDEN, ROOT
+from tests.support import GOLDEN, GOLDEN_PACKETS, ROOT
 
 KEY = bytes.fromhex(GOLDEN["key"])
 SPECIFICATION = (ROOT / "protocol" / "README.md").read_text()
-each_packet = pytest.mark.parametrize("packet", GOLDEN["packets"], ids=lambda p: p["name"])
+each_packet = pytest.mark.parametrize("packet", GOLDEN_PACKETS, ids=lambda p: p["name"])
 
 
 def as_written(fields):
@@ -28,14 +28,16 @@ def as_written(fields):
 
 
 def test_every_type_has_a_golden_packet():
-    assert {packet["header"]["type"] for packet in GOLDEN["packets"]} == set(layout.PacketType)
+    assert {packet["header"]["type"] for packet in GOLDEN_PACKETS} == set(layout.PacketType)
 
 
 @each_packet
 def test_the_plain_layouts_read_the_golden_fields(packet):
     datagram = bytes.fromhex(packet["datagram"])
     assert as_written(layout.HEADER.parse(datagram)) == packet["header"]
-    body = layout.BODIES[packet["header"]["type"]].parse(datagram[layout.HEADER_BYTES :])
+    body = layout.BODIES[packet["header"]["version"]][packet["header"]["type"]].parse(
+        datagram[layout.HEADER_BYTES :]
+    )
     assert as_written(body) == packet["body"]
 
 
@@ -60,8 +62,10 @@ def test_ids_and_ladders():
     ("heading", "struct"),
     [
         ("Header", layout.HEADER),
-        ("1 Reset", layout.RESET),
-        ("2 DemandInterval", layout.DEMAND_INTERVAL),
+        ("1 Reset", layout.RESET_2),
+        ("2 DemandInterval", layout.DEMAND_INTERVAL_2),
+        ("9 Hellos", layout.HELLOS),
+        ("A greeting", layout.GREETING),
         ("5 Hello", layout.HELLO),
         ("6 Challenge", layout.CHALLENGE),
         ("7 Request and 8 Reply", layout.PIECE),
@@ -76,3 +80,10 @@ def test_the_specification_gives_each_fields_offset_and_type(heading, struct):
         assert written in (str(offset), "")
         assert formats.get(kind) == getattr(field.subcon, "fmtstr", None)
         offset += field.sizeof() if kind in formats or kind == "4 bytes" else 0
+
+
+@pytest.mark.parametrize("kind", layout.BODIES[1])
+def test_version_1_is_version_2_without_the_fields_marked_so(kind):
+    marked = re.findall(r"^\|[^|]*\|[^|]*\| `(\w+)` \| \(2\)", SPECIFICATION, re.MULTILINE)
+    first, second = (layout.BODIES[version][kind].subcons for version in (1, 2))
+    assert list(first) == [field for field in second if field.name not in marked]

@@ -19,7 +19,7 @@ from mcnode.cli.output import (
 )
 from mcnode.files.document import as_number
 from mcnode.files.operator_file import OPERATOR_FILE
-from mcnode.model.errors import at, quoted
+from mcnode.model.errors import InputError, at, counted, quoted
 from mcnode.model.limits import check_number, check_tolerance
 from mcnode.node.control import Message
 from mcnode.operator import pricing
@@ -33,8 +33,6 @@ from mcnode.report.observer import observing
 from mcnode.report.status import describe_status
 
 T = TypeVar("T")
-
-_LEASE_IN_PATIENCES = 10
 
 
 _patience = click.option(
@@ -85,7 +83,11 @@ def status(path: Path, patience: float, as_json: bool) -> None:
     check_replies(replies)
     troubles = [*problems(addresses, replies), *lagging(console.deployment, replies)]
     if as_json:
-        nodes = {n: {"address": str(a), **replies[n]} for n, a in addresses.items() if n in replies}
+        nodes = {
+            n: {"address": str(a), "protocol": 1, **replies[n]}
+            for n, a in addresses.items()
+            if n in replies
+        }
         unreachable = [node for node in addresses if node not in replies]
         print_json({"nodes": nodes, "unreachable": unreachable, "problems": troubles})
     else:
@@ -113,12 +115,12 @@ def result(path: Path, /, patience: float, wait: float, report: Path | None, **r
     check_number("wait", wait, zero=True, unlimited=True)
     console = _console(path, patience)
     with observing(report) as observer:
-        standings, silent = _perform(console, console.inquiry.await_result(wait))
-        found = console.inquiry.result(standings)
+        survey = _perform(console, console.inquiry.await_result(wait))
+        found = console.inquiry.in_force(survey)
         Output.take(rest).show(found)
         observer.finish(found, path.name)
-    for doubt in doubts(console.deployment, str(path), found, standings, silent):
-        warn(doubt)
+    for doubt in doubts(console.deployment, str(path), found, survey):
+        warn(f"{doubt}.")
     exit_unless_converged(found)
 
 
@@ -131,16 +133,39 @@ def result(path: Path, /, patience: float, wait: float, report: Path | None, **r
 def set_price(path: Path, patience: float, parent: str, child: str, text: str) -> None:
     """Set a link's price.
 
-    It outlasts restarts, and holds until the link's price in node.toml is changed.
+    It outlasts restarts, and holds until reset-price, or until the link's price in node.toml is
+    changed.
     """
     price = check_number("price", as_number("price", text), zero=True)
     console = _console(path, patience)
     with at(path):
         console.deployment.check_link(parent, child)
-    _perform(
-        console, pricing.set_price(console.deployment, console.inquiry, (parent, child), price)
-    )
+    change = pricing.set_price(console.deployment, console.inquiry, (parent, child), price)
+    warnings = _perform(console, change)
     click.echo(f"The link from {quoted(parent)} to {quoted(child)} now costs {price:g}.")
+    for warning in warnings:
+        warn(f"{warning}.")
+
+
+@command.command("reset-price")
+@click.argument("ends", metavar="[FROM TO]", nargs=-1)
+@click.option("--all", "everything", is_flag=True, help="Reset every link.")
+@_patience
+@click.pass_obj
+def reset_price(path: Path, patience: float, ends: tuple[str, ...], everything: bool) -> None:
+    """Go back to the price in node.toml, after set-price or market."""
+    if len(ends) != (0 if everything else 2):
+        raise InputError("give a link as FROM TO, or --all for every link")
+    console = _console(path, patience)
+    links = console.deployment.tree_links()
+    if not everything:
+        with at(path):
+            console.deployment.check_link(*ends)
+        links = {(ends[0], ends[1])}
+    warnings = _perform(console, pricing.reset_prices(console.deployment, console.inquiry, links))
+    click.echo(f"Back at the price in node.toml: {counted(len(links), 'link')}.")
+    for warning in warnings:
+        warn(f"{warning}.")
 
 
 @command.command("watch")
@@ -200,10 +225,8 @@ def market(
     console = _console(path, patience)
     auction = Auction(
         console.inquiry,
-        console.deployment.tree_links(),
         check_tolerance(tolerance),
         secrets.randbits(64) or 1,
-        _LEASE_IN_PATIENCES * patience,
         note_round,
     )
     with observing(report) as observer:

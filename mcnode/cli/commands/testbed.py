@@ -6,7 +6,7 @@ import click
 from mcnode.cli import options
 from mcnode.cli.overlay_run import run_and_show
 from mcnode.testbed.conductor import run_testbed
-from mcnode.testbed.launcher import PROCESS_PER_NODE_UP_TO
+from mcnode.testbed.plan import PROCESS_PER_NODE_UP_TO
 
 
 @click.command("testbed")

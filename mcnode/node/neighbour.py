@@ -1,0 +1,181 @@
+"""What a node keeps for each neighbour, over all the groups that the two share.
+
+A neighbour is *late* once it has said nothing at all for ten repeat timeouts after being asked. It
+then gets one datagram a second, however many groups want to repeat theirs, until its next word.
+"""
+
+import math
+from typing import Protocol
+
+from mcnode.node.context import Context, Outgoing
+from mcnode.node.events import State
+from mcnode.node.timing import Allowance, Pacer, Timed, repeat_timeout
+from mcnode.wire.layout import MAX_GREETINGS
+from mcnode.wire.packets import Body, Greeting, Header, Hellos, name_id
+from mcnode.wire.session import Session
+
+WINDOW = 32
+"""How many groups may have a Reset unanswered."""
+
+_FIRST_PROBE, _LATE = 5, 10  # In repeat timeouts.
+_SOONEST_LATE = 2.0
+_FEW_GROUPS = 16
+_TICK, _DATAGRAMS_PER_TICK = 0.01, 5
+
+
+class Link(Protocol):
+    """What a neighbour needs from this node's end of a link to it."""
+
+    state: State
+    watchful: bool
+    introduced: bool
+
+    def greeting(self) -> Greeting: ...
+    def receive(self, header: Header, body: Body) -> None: ...
+    def restarted(self) -> None: ...
+    def on_lateness(self) -> None: ...
+
+
+class Neighbour(Timed):
+    __slots__ = (
+        "_asked",
+        "_burst",
+        "_challenge_due",
+        "_context",
+        "_greet_due",
+        "_heard",
+        "_probes",
+        "_queue",
+        "_trickle",
+        "key_failures",
+        "late",
+        "links",
+        "name",
+        "pacer",
+        "sent",
+        "session",
+    )
+
+    def __init__(self, context: Context, name: str) -> None:
+        super().__init__()
+        self._context = context
+        self.name = name
+        self.sent = self.key_failures = self._probes = 0
+        keys = context.config.keys.get(name, ())
+        self.session = Session(context.id, name_id(name), keys, context.entropy, self._transmit)
+        self.links: dict[int, Link] = {}
+        """By group."""
+        self.pacer = Pacer(WINDOW)
+        self.late = False
+        self._heard = self._asked = self._greet_due = math.inf
+        self._challenge_due = -math.inf
+        self._queue: dict[Link, None] = {}
+        self._burst = Allowance(_FEW_GROUPS, _DATAGRAMS_PER_TICK / _TICK)
+        self._trickle = Allowance(3, 1.0)
+
+    def send(self, body: Body, group: int, number: int, *, asks: bool) -> bool:
+        """`asks` says that an answer is due. Returns whether the datagram went."""
+        if allowed := self._may_send(asks):
+            self.session.send(body, self._context.now, group, number)
+        return allowed
+
+    def greet(self, link: Link, *, routine: bool) -> None:
+        """Send a link's Hello, at once unless many are going. `routine` ones wait for company."""
+        context, session = self._context, self.session
+        if not session.peer_incarnation:
+            if context.now >= self._challenge_due and self._may_send(asks=True):
+                self._challenge_due = context.now + 0.9 * min(self._timeout(), 1.0)
+                session.challenge(context.now)
+            return
+        self._queue[link] = None
+        if routine and session.version > 1 and len(self.links) > _FEW_GROUPS:
+            wait = context.config.timers.keep_alive / 10
+        elif self._burst.take(context.now):
+            return self._send_hello(link)
+        else:
+            wait = _TICK
+        self._greet_due = min(self._greet_due, context.now + wait)
+        context.agenda.book(self)
+
+    def unlink(self, group: int) -> None:
+        self._queue.pop(self.links.pop(group), None)
+
+    def hear(self) -> None:
+        """A fresh datagram has come from the trusted incarnation."""
+        first = self._heard == math.inf
+        self._heard, self._asked, self._probes = self._context.now, math.inf, 0
+        if self.late:
+            self._set_late(False)
+        elif not first:
+            return
+        self._context.agenda.book(self)
+
+    def due(self) -> float:
+        return min(self._greet_due, self._check_due())
+
+    def wake(self) -> None:
+        now = self._context.now
+        if now >= self._greet_due:
+            self._send_queue()
+        if now < self._check_due():
+            return
+        if _FIRST_PROBE + self._probes >= _LATE:
+            self._set_late(True)
+            return
+        # Any version answers a Challenge, whatever became of its groups.
+        self._probes += self._asked < math.inf
+        self._asked = min(self._asked, now)
+        self.session.challenge(now)
+
+    def _check_due(self) -> float:
+        """When to probe, or to find the neighbour late. Only a child is watched unasked."""
+        if self.late or not self.links:
+            return math.inf
+        timeout = self._timeout()
+        if self._asked < math.inf:
+            return self._asked + (_FIRST_PROBE + self._probes) * max(timeout, _SOONEST_LATE / _LATE)
+        if any(link.watchful for link in self.links.values()):
+            return self._heard + 1.25 * self._context.config.timers.keep_alive + timeout
+        return math.inf
+
+    def _timeout(self) -> float:
+        return repeat_timeout(self.session, self._context.config.timers)
+
+    def _set_late(self, late: bool) -> None:
+        self.late = late
+        for link in list(self.links.values()):
+            link.on_lateness()
+
+    def _may_send(self, asks: bool) -> bool:
+        if self.late:
+            return self._trickle.take(self._context.now)
+        if asks and self._asked == math.inf:
+            self._asked = self._context.now
+            self._context.agenda.book(self)
+        return True
+
+    def _send_hello(self, link: Link) -> None:
+        del self._queue[link]
+        group, number, hello = link.greeting()
+        link.introduced |= self.send(hello, group, number, asks=hello.wants_reply)
+
+    def _send_queue(self) -> None:
+        """Only a Hello of its own names a group, so each link begins with one, for captures."""
+        for turn in range(_DATAGRAMS_PER_TICK):
+            together = turn > 0 and self.session.version > 1
+            links = [link for link in self._queue if link.introduced] if together else []
+            if len(links := links[:MAX_GREETINGS]) > 1:
+                greetings = tuple(link.greeting() for link in links)
+                asks = any(each.hello.wants_reply for each in greetings)
+                self.send(Hellos(self._context.auction, greetings), 0, 0, asks=asks)
+                for link in links:
+                    del self._queue[link]
+            elif self._queue:
+                self._send_hello(next(iter(self._queue)))
+        self._burst.drain(self._context.now)
+        self._greet_due = self._context.now + _TICK if self._queue else math.inf
+
+    def _transmit(self, data: bytes) -> None:
+        self.sent += 1
+        self._context.counters.sent += 1
+        self._context.outbox.append(Outgoing(self.name, data))

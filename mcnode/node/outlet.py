@@ -1,0 +1,58 @@
+"""What is in force at a node in one group, as its applications and its relay are told."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from mcnode.model.messages import Purchase
+from mcnode.node.context import Context
+from mcnode.node.events import Allocation, Forwarding, Reflected
+
+
+class Outcome(NamedTuple):
+    """A node's part of a finished split. `own` is None where the node is no receiver."""
+
+    epoch: int
+    edition: int
+    """Of the configuration in the snapshot."""
+    own: Purchase | None
+    layers: int | None
+    children: Mapping[str, int]
+
+
+class Outlet:
+    def __init__(self, context: Context, group: str) -> None:
+        self._context, self._group = context, group
+        self.allocation: Allocation | None = None
+        self.forwarding: Forwarding | None = None
+        self.since: float | None = None
+        self.epochs = 0
+        self.reported: Outcome | None = None
+        """What an auctioneer was last told."""
+        self.prepared: Outcome | None = None
+        """What its commit will put in force."""
+        self._epoch = self._edition = -1
+
+    def publish(self, outcome: Outcome, *, stale: bool) -> None:
+        self.since = self._context.now
+        self.epochs += outcome.epoch != self._epoch
+        self._epoch = outcome.epoch
+        if outcome.own:
+            self._allocate(Allocation(self._group, *outcome.own, stale, outcome.layers))
+        if outcome.layers is not None or self.forwarding:
+            forwarding = Forwarding(self._group, outcome.layers or 0, outcome.children)
+            if forwarding != self.forwarding:
+                self.forwarding = forwarding
+                self._context.events.append(forwarding)
+        if outcome.edition > self._edition:
+            self._edition = outcome.edition
+            self._context.events.append(Reflected(self._group, outcome.edition))
+
+    def mark(self, *, stale: bool) -> None:
+        if self.allocation:
+            self._allocate(replace(self.allocation, stale=stale))
+
+    def _allocate(self, allocation: Allocation) -> None:
+        if allocation != self.allocation:
+            self.allocation = allocation
+            self._context.events.append(allocation)

@@ -1,0 +1,116 @@
+"""What befalls an overlay during a run: the scenario's events, and the plan's incidents."""
+
+import math
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from mcnode.model.config import NodeConfig
+from mcnode.model.events import DemandEvent, Event
+from mcnode.model.result import RateChange
+from mcnode.model.scenario import Scenario
+from mcnode.model.state import State
+from mcnode.testbed.faults import Incident
+from mcnode.testbed.overlay import Change, Effect, Overlay
+
+
+class Script:
+    """`configs` start with the events at time 0 in them. In a `market`, set prices do not count."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        configs: Mapping[str, NodeConfig],
+        incidents: Sequence[Incident],
+        *,
+        market: bool,
+    ) -> None:
+        self._scenario, self._market = scenario, market
+        self.state, self.configs = State(scenario), dict(configs)
+        self.killed: set[str] = set()
+        self._cut_off: set[str] = set()
+        self._steps: deque[tuple[int, Event | Incident]] = deque()
+        self._awaited: dict[int, int] = {}
+        """For each event that changed something, how many of its groups have yet to show that."""
+        self._capacity_events: list[int] = []
+        self._lags: list[float | None] = [None] * len(scenario.events)
+        self._timeline: list[RateChange] = []
+        self._last: dict[tuple[str, str], tuple[float, float]] = {}
+        self.zero = 0.0
+        self.capacity_changes = 0
+        steps: list[Event | Incident] = [*scenario.events, *incidents]
+        for number, step in sorted(enumerate(steps), key=lambda each: each[1].at):
+            if isinstance(step, Incident) or step.at:
+                self._steps.append((number, step))
+            else:
+                self._apply(number, step)
+
+    @property
+    def ended(self) -> bool:
+        return not self._steps
+
+    def play(self, overlay: Overlay) -> float:
+        """Carry out what is due, and return the time of the next step."""
+        while self._steps and self.zero + self._steps[0][1].at <= overlay.now:
+            number, step = self._steps.popleft()
+            if isinstance(step, Incident):
+                overlay.suffer(step)
+                victims = self.killed if step.action in ("kill", "restart") else self._cut_off
+                (victims.add if step.action in ("kill", "partition") else victims.discard)(
+                    step.node
+                )
+            elif change := self._apply(number, step):
+                self._awaited[number] = len(change.groups)
+                overlay.reconfigure(change)
+        return self.zero + self._steps[0][1].at if self._steps else math.inf
+
+    def survivors(self, group: str) -> set[str]:
+        """The nodes that the group's source can still reach."""
+        lost, reached = self.killed | self._cut_off, {self._scenario.groups[group].source}
+        for node, parent in self._scenario.trees[group].items():
+            if parent in reached and parent not in lost and node not in lost:
+                reached.add(node)
+        return reached
+
+    def cleared(self, capacity_changes: int, time: float) -> None:
+        """A clearing that knew of so many changes of capacity has come into force."""
+        for number in self._capacity_events[:capacity_changes]:
+            if self._lags[number] is None and (at := self._scenario.events[number].at):
+                self._lags[number] = time - self.zero - at
+
+    def account(self, overlay: Overlay) -> tuple[list[RateChange], list[float | None]]:
+        """The timeline, and each event's lag."""
+        for record in sorted(overlay.records(), key=lambda each: each.time):
+            time = round(record.time - self.zero, 9)
+            if isinstance(record, Effect):
+                self._awaited[record.event] -= 1
+                if not self._awaited[record.event]:
+                    self._lags[record.event] = time - self._scenario.events[record.event].at
+            elif self._last.get(key := (record.group, record.node)) != (record.rate, record.price):
+                self._last[key] = record.rate, record.price
+                self._timeline.append(replace(record, time=time))
+        return self._timeline, self._lags
+
+    def _apply(self, number: int, event: Event) -> Change | None:
+        if isinstance(event, DemandEvent):
+            if not self.state.apply(event):
+                return None
+            config = self.configs[event.node].with_demands({event.group: event.demand})
+            groups = [event.group]
+        else:
+            position = self._scenario.positions[event.parent, event.child]
+            before = self.state.links[position]
+            self.state.apply(event)
+            link = self.state.links[position]
+            if self._market and link.capacity != before.capacity:
+                self._capacity_events.append(number)
+                self.capacity_changes += 1
+            groups = [
+                g for g, t in self._scenario.trees.items() if t.get(link.child) == link.parent
+            ]
+            if self._market or link.price == before.price or not groups:
+                return None
+            config = self.configs[link.parent]
+            config = replace(config, prices={**config.prices, link.child: link.price})
+        self.configs[config.name] = config
+        return Change(number, config, groups)
