@@ -1,18 +1,20 @@
 """Every choice that the groups have made, and the best set of them that fits together."""
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from mcnode.market.highs import Program
-from mcnode.market.streams import Uses
+from mcnode.market.streams import ROUNDING, Uses
 from mcnode.model.floats import Floats, Indices
 
-_MOST_CHOICES = 1500
-_NODES, _SECONDS = 30, 5.0
+_GROUPS_AT_ONCE = 24
+"""With many more, HiGHS takes long and finds little. The others keep their choices meanwhile."""
+_NODES, _SECONDS = 30, 15.0
 """The node limit ends a search, so that it repeats exactly. The time limit is for huge markets."""
-_STEPS = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1.0, 1.1, 1.25, 1.5, 2.0, 3.0, 5.0)
+_STEPS = np.array(
+    [0.001, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1, 1.1, 1.25, 1.5, 2, 3, 5]
+)
 """Multiples of the continuous groups' load, between which its worth counts as linear."""
 
 
@@ -24,7 +26,28 @@ class Others(NamedTuple):
     """For that load, on all the links that carry it."""
 
 
+class _Room(NamedTuple):
+    """What the room on each link is worth to continuous groups, in steps of falling slope."""
+
+    sizes: Floats
+    worth: Floats
+
+    @classmethod
+    def of(cls, others: Others, prices: Floats, capacity: Floats) -> "_Room":
+        # They count as `log` utilities. A cut on one link costs them on their whole path, while
+        # more room on it is worth only that link's price.
+        load = np.minimum(others.load, capacity)
+        weight = np.where(_STEPS[1:] <= 1, others.paid[:, None], (prices * load)[:, None])
+        return cls(np.outer(load, np.diff(_STEPS)), weight * np.diff(np.log(_STEPS)))
+
+    def value(self, room: Floats) -> float:
+        before = self.sizes.cumsum(axis=1) - self.sizes
+        return float(np.nansum(self.worth * np.clip((room[:, None] - before) / self.sizes, 0, 1)))
+
+
 class Pool:
+    """A *pick* names, for each group, the round whose choice it keeps."""
+
     def __init__(self, uses: Uses) -> None:
         self._uses = uses
         self._layers = [np.zeros(len(uses), dtype=np.int64)]
@@ -34,47 +57,56 @@ class Pool:
         self._layers.append(layers)
         self._values.append(values)
 
-    def best(self, prices: Floats, capacity: Floats, others: Others) -> Indices | None:
-        """At most one choice for each group. None if the search finds nothing."""
+    def best(self, prices: Floats, capacity: Floats, others: Others) -> Indices:
+        """The layers on each use. They are worth no less than those of any round that fitted."""
         uses, layers, values = self._uses, np.array(self._layers), np.array(self._values)
+        room, everyone = _Room.of(others, prices, capacity), np.arange(len(uses.names))
         rates = np.array([uses.rate(each) for each in layers])
-        rounds, groups = self._candidates(rates, values, prices)
+
+        def picked(pick: Indices) -> Indices:
+            return np.asarray(layers[pick[uses.group], np.arange(len(uses))])
+
+        def worth(pick: Indices) -> float:
+            spare = capacity - uses.load(picked(pick))
+            if (spare < -ROUNDING * capacity).any():
+                return -np.inf
+            return float(values[pick, everyone].sum()) + room.value(spare)
+
+        best = max((np.full(len(everyone), n) for n in range(len(layers))), key=worth)
+        count = -(-len(everyone) // _GROUPS_AT_ONCE)
+        batches = np.array_split(everyone, count)
+        batches += [everyone[first::count] for first in range(count) if count > 1]
+        for batch in batches:
+            pick = best.copy()
+            pick[batch] = 0
+            spare = np.maximum(capacity - uses.load(picked(pick)), 0.0)
+            rounds, groups = self._combine(batch, rates, values, spare, room)
+            pick[groups] = rounds
+            best = max(best, pick, key=worth)
+        return picked(best)
+
+    def _combine(
+        self, batch: Indices, rates: Floats, values: Floats, spare: Floats, room: _Room
+    ) -> tuple[Indices, Indices]:
+        """The rounds and groups of the best choices for some groups, at most one for each."""
+        uses, capacity, candidates = self._uses, self._uses.capacity, []
+        for group in batch:
+            own = uses.group == group
+            fitting = (rates[:, own] <= (spare + ROUNDING * capacity)[uses.link[own]]).all(axis=1)
+            distinct = {rates[n, own].tobytes(): n for n in np.flatnonzero(fitting)}
+            candidates += [(n, group) for n in distinct.values()]
+        rounds, groups = np.array(candidates).T
         program = Program()
         taken = program.variables(values[rounds, groups], whole=True)
         program.add(program.rows(np.ones(len(uses.names)))[groups], taken, 1.0)
-
-        load = np.minimum(others.load, capacity)
-        links = program.rows(1 - load * _STEPS[0] / capacity)
-        variable = np.full(values.shape, -1)
+        links, variable = program.rows(spare / capacity), np.full(values.shape, -1)
         variable[rounds, groups] = taken
         when, use = np.nonzero((variable[:, uses.group] >= 0) & (rates > 0))
         link = uses.link[use]
         program.add(links[link], variable[when, uses.group[use]], rates[when, use] / capacity[link])
-
-        # Continuous groups count as `log` utilities. A cut on one link costs them on their whole
-        # path, while more room on it is worth only that link's price.
-        shared = np.flatnonzero(load)
-        for low, high in pairwise(_STEPS):
-            weight = others.paid if high <= 1 else prices * load
-            step = program.variables(weight[shared] * np.log(high / low), whole=False)
-            program.add(links[shared], step, (high - low) * (load / capacity)[shared])
-
+        link, step = np.nonzero(room.sizes)
+        steps = program.variables(room.worth[link, step], whole=False)
+        program.add(links[link], steps, room.sizes[link, step] / capacity[link])
         found = program.maximise(gap=1e-4, seconds=_SECONDS, nodes=_NODES).x
-        if found is None:
-            return None
-        chosen, picked = np.zeros(len(uses.names), dtype=np.int64), found[taken] > 0.5
-        chosen[groups[picked]] = rounds[picked]
-        return np.asarray(layers[chosen[uses.group], np.arange(len(uses))])
-
-    def _candidates(self, rates: Floats, values: Floats, prices: Floats) -> tuple[Indices, Indices]:
-        """The rounds and groups of distinct choices: the latest, then those of most surplus."""
-        uses = self._uses
-        surplus = values - [uses.by_group(each * prices[uses.link]) for each in rates]
-        regret = surplus.max(axis=0) - surplus
-        regret[-1] = -1.0
-        kept = []
-        for group in range(len(uses.names)):
-            distinct = {each.tobytes(): n for n, each in enumerate(rates[:, uses.group == group])}
-            kept += [(regret[n, group], n, group) for n in distinct.values()]
-        _, rounds, groups = np.array(sorted(kept)[: max(_MOST_CHOICES, 4 * len(uses.names))]).T
-        return rounds.astype(np.int64), groups.astype(np.int64)
+        chosen = np.zeros(len(taken), dtype=bool) if found is None else found[taken] > 0.5
+        return rounds[chosen], groups[chosen]

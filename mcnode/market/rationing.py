@@ -48,7 +48,7 @@ _COLD = _Effort(
     ],
     (0.6, 0.3, 0),
 )
-_WARM = _Effort(0.25, 5, [(1.5, 1.1, 0.8, 0.4, 0)], (0.4, 0))
+_WARM = _Effort(0.35, 6, [(1.4, 1, 0.5, 0)], (0.4, 0))
 
 
 class Rationing:
@@ -121,9 +121,10 @@ class Rationing:
         capacity = np.maximum(self._capacity - self._others.load, 0.0)
         for multiples in effort.fills:
             filled = yield from self._fill(self._nothing, multiples, capacity)
-        yield from self._ask(0.0, filled if held is None else held)
+            yield from self._ask(0.0, filled)
+        if held is not None:
+            yield from self._ask(0.0, held)
         best = self._pool.best(self.prices, self._capacity, self._others)
-        best = self.taken if best is None else self._fit(best)
         capacity = np.where(self._shared, self.uses.load(best), self._capacity)
         best = yield from self._fill(best, effort.refill, capacity)
         yield from self._close(best, capacity)

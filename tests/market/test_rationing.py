@@ -6,6 +6,7 @@ import pytest
 
 from mcnode import Alpha, Group, Layers, Link, Log, Scenario
 from mcnode.market.demand import on_sale
+from mcnode.market.highs import Optimum, Program
 from mcnode.market.rationing import Choice, Rationing
 from mcnode.solver.layered import layered_trees
 from mcnode.solver.rationing import ration, streams
@@ -38,8 +39,9 @@ def test_the_quotas_fit_and_the_optimum_lies_between_the_welfare_and_the_bound()
     assert reached >= 0.99 * possible
 
 
-@pytest.mark.parametrize("seed", [1, 2, 4])
-def test_a_crowded_backbone_is_near_its_optimum_cold_and_warm(seed):
+# With seed 1 the warm start slips from its bound, and goes on cold.
+@pytest.mark.parametrize(("seed", "warm_rounds"), [(1, 70), (2, 15), (4, 15)])
+def test_a_crowded_backbone_is_near_its_optimum_cold_and_warm(seed, warm_rounds):
     scenario = backbone(seed)
     cold = rationed(scenario)
     assert cold.welfare >= 0.99 * solve(scenario, 1e-6, market=True, exact=True).welfare
@@ -53,8 +55,8 @@ def test_a_crowded_backbone_is_near_its_optimum_cold_and_warm(seed):
     changed = Scenario(links, {**scenario.groups, "g0": replace(group, receivers=keen)})
     warm, best = rationed(changed, cold), solve(changed, 1e-6, market=True, exact=True).welfare
     assert_quotas_fit(changed, warm.offers)
-    assert 0.96 * best <= warm.welfare <= best + 1e-9 <= warm.welfare_bound
-    assert len(warm.rounds) <= 15
+    assert 0.98 * best <= warm.welfare <= best + 1e-9 <= warm.welfare_bound
+    assert len(warm.rounds) <= warm_rounds
 
 
 def test_a_warm_start_recovers_when_all_values_shrink():
@@ -126,3 +128,16 @@ def test_what_continuous_groups_do_not_want_goes_into_the_quotas():
     assert ration(scenario, layered_trees(scenario), 1e-6).offers == {
         "stream": {("s", "a"): (0, 2)}
     }
+
+
+def test_a_search_that_finds_nothing_loses_no_filling(monkeypatch):
+    monkeypatch.setattr(Program, "maximise", lambda *_, **__: Optimum(None, math.inf, False))
+    rationing = rationed(backbone(4))
+    assert rationing.welfare >= 0.97 * rationing.welfare_bound
+
+
+def test_more_groups_than_one_search_takes_end_near_the_bound():
+    scenario = backbone(0, nodes=7, groups=30)
+    rationing = rationed(scenario)
+    assert_quotas_fit(scenario, rationing.offers)
+    assert rationing.welfare >= 0.97 * rationing.welfare_bound

@@ -11,6 +11,8 @@ from mcnode.model.layers import layer_values
 from mcnode.solver.layered import layered_trees
 from mcnode.solver.rationing import streams
 
+LAYERS = (0.3, 0.5, 1, 2, 3.5)
+
 
 def small_network(seed, groups=1, most_nodes=7):
     """Groups on one tree. Every figure is a multiple of 1/4, so ties are many and exact."""
@@ -66,12 +68,12 @@ def backbone(seed, nodes=None, groups=None):
     audiences = {}
     for number in range(groups):
         source, *members = random.sample(range(nodes), 1 + max(nodes // 3, 6))
-        receivers = {f"n{node}": _viewer(random) for node in members}
-        audiences[f"g{number}"] = Group(f"n{source}", receivers, layers=[0.3, 0.5, 1, 2, 3.5])
+        receivers = {f"n{node}": viewer(random) for node in members}
+        audiences[f"g{number}"] = Group(f"n{source}", receivers, layers=LAYERS)
     return Scenario(links, audiences)
 
 
-def _viewer(random):
+def viewer(random):
     steps = [random.gammavariate(0.6, 1) for _ in range(random.randint(2, 5))]
     return Layers(list(itertools.accumulate(steps)), weight=random.uniform(1, 6))
 
