@@ -1,15 +1,32 @@
 """From a link's attributes, or the cells of its row, to its capacity, price and length."""
 
 import math
-from collections import Counter
-from collections.abc import Iterator, Mapping
+import shlex
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from numbers import Real
+from typing import TypeAlias
 
 from mcnode.files.document import as_number
 from mcnode.model.errors import InputError, counted, listed, quoted
 from mcnode.model.limits import check_name, check_number
-from mcnode.topology.headings import Heading, heading
+from mcnode.topology.headings import Heading
 from mcnode.topology.network import Edge
-from mcnode.topology.speeds import speed_in, technology_speed
+from mcnode.topology.quantities import (
+    LENGTH_UNITS,
+    Terms,
+    as_rate,
+    has_unit,
+    price_terms,
+    rate_priced,
+    scaled,
+    split_quantity,
+)
+from mcnode.topology.speeds import speed_in, spoken, technology_speed
+
+Value: TypeAlias = tuple[Heading, object]
+_Found: TypeAlias = dict[str, list[Value]]
 
 _BLANKS = frozenset(("", "-", "\u2013", "\u2014", "?", "n/a", "#n/a", "na", "nan", "none", "null"))
 # Among speeds with units, a bare number below this is more likely in Mbit/s than in bit/s.
@@ -21,105 +38,200 @@ def is_blank(value: object) -> bool:
     return str(value).strip().lower() in _BLANKS
 
 
-def has_unit(rate: object) -> bool:
-    return isinstance(rate, str) and rate.rstrip()[-1:].isalpha()
-
-
 class EdgeReader:
-    """Reads the links of one file, and remembers what the user should be told about them."""
+    """Reads the links of one file, and then settles what only all of them together can show."""
 
     def __init__(self) -> None:
         self.in_bits = False
-        self._links = 0
-        self._used: dict[str, Counter[str]] = {
-            role: Counter() for role in ("capacity", "label", "price", "length")
-        }
-        self._unitless = self._odd_length = ""
+        self._edges: list[Edge] = []
+        self._used: dict[str, Counter[str]] = defaultdict(Counter)
+        self._lengths: dict[Heading, dict[int, tuple[str, float]]] = defaultdict(dict)
+        self._pers: set[float] = set()
+        self._terms: dict[str, str] = {}
+        self._bare_capacity = self._bare_price = self._odd_length = self._cost = ""
 
-    def read(self, place: str, parent: str, child: str, attributes: Mapping[str, object]) -> Edge:
-        found: dict[str, tuple[Heading, object]] = {}
-        for name, value in attributes.items():
-            title = heading(name)
-            if not title.role or is_blank(value):
-                continue
-            if title.role not in found or title.rank < found[title.role][0].rank:
-                found[title.role] = title, value
-        self._links += 1
+    @property
+    def per_bit(self) -> bool:
+        return bool(self._pers)
+
+    def read(self, place: str, parent: str, child: str, values: Iterable[Value]) -> None:
+        found: _Found = defaultdict(list)
+        for title, value in sorted(values, key=lambda each: each[0].rank):
+            if title.role and not is_blank(value):
+                if isinstance(value, Real) and not isinstance(value, int):
+                    value = float(value)  # Such as numpy's.
+                role = _unit_role(title, str(value)) if title.role == "unit" else title.role
+                found[role].append((title, value))
         try:
             check_name("a node's name", parent)
             check_name("a node's name", child)
-            capacity = self._capacity(place, found)
-            edge = Edge(parent, child, capacity, self._price(found), self._length(found))
+            edge = Edge(parent, child, self._capacity(place, found), self._price(place, found))
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
-        if self.in_bits and self._unitless:
-            raise InputError(
-                f"{self._unitless} has no unit, while other capacities have one; "
-                "add its unit, such as Mbit/s"
-            )
-        return edge
+        for title, value in found["length"]:
+            self._length(title, value, found)
+        self._edges.append(edge)
+        for bare, others, unit in (
+            (self.in_bits and self._bare_capacity, "capacities", "Mbit/s"),
+            (self._pers and self._bare_price, "prices", "per Mbit/s"),
+        ):
+            if bare:
+                raise InputError(
+                    f"{bare} has no unit, while other {others} have one; "
+                    f"add its unit, such as {unit}"
+                )
 
-    def _capacity(self, place: str, found: dict[str, tuple[Heading, object]]) -> float | None:
-        if "capacity" not in found:
-            return self._labelled_speed(*found["label"]) if "label" in found else None
-        title, value = found["capacity"]
+    def _capacity(self, place: str, found: _Found) -> float | None:
+        if not found["capacity"]:
+            return self._labelled_speed(found["label"])
+        title, value = found["capacity"][0]
         named = technology_speed(value) if isinstance(value, str) else None
+        digits, written = split_quantity(value)
+        if (
+            written
+            and not named
+            and str(value).lstrip().startswith(str(digits))
+            and has_unit(value)
+        ):
+            named = as_rate(title.text, digits, written)
         number = named or as_number(title.text, value, rate=True)
         if named or has_unit(value):
             self.in_bits |= number < math.inf
-        elif unit := title.unit or _unit_beside(title, found):
-            number = as_number(title.text, f"{value} {unit}", rate=True)
+        elif number < math.inf and (unit := next(_units(title, "capacity", found), "")):
+            number = as_rate(title.text, value, unit)
             self.in_bits = True
-        elif 0 < number < SURELY_BITS and not self._unitless:
-            self._unitless = f"{place}: the capacity {quoted(value)}"
+        elif 0 < number < SURELY_BITS and not self._bare_capacity:
+            self._bare_capacity = f"{place}: the capacity {quoted(value)}"
         self._used["capacity"][title.text] += 1
         return check_number(title.text, number, unlimited=True)
 
-    def _labelled_speed(self, title: Heading, label: object) -> float | None:
-        # Outside the Topology Zoo's LinkLabel, E1 and E3 are more likely the first and third edge.
-        speed = speed_in(str(label), carriers=title.word == "linklabel")
-        if speed:
-            self.in_bits = True
-            self._used["label"][title.text] += 1
-        return speed
+    def _labelled_speed(self, labels: list[Value]) -> float | None:
+        for title, label in labels:
+            # Outside the Topology Zoo's LinkLabel, E1 and E3 are more likely the edges' numbers.
+            if speed := speed_in(str(label), carriers=title.word == "linklabel"):
+                self.in_bits = True
+                self._used["label"][title.text] += 1
+                return speed
+        return None
 
-    def _price(self, found: dict[str, tuple[Heading, object]]) -> float | None:
-        if "price" not in found:
+    def _price(self, place: str, found: _Found) -> float | None:
+        if not found["price"]:
             return None
-        title, value = found["price"]
+        title, value = found["price"][0]
+        digits, written = split_quantity(value)
+        number = as_number(title.text, value if price_terms(written).rest else digits)
+        price = check_number(title.text, number, zero=True)
+        # Each part of the terms may stand in another place: "$2" under "price per Mbit/s".
+        places = [price_terms(unit) for unit in (written, *_units(title, "price", found))]
+        terms = Terms(*(next(filter(None, part), part[0]) for part in zip(*places, strict=True)))
+        for what, term in (("currencies", terms.currency), ("periods", terms.period)):
+            if term and self._terms.setdefault(what, term) != term:
+                raise InputError(
+                    f"the prices are in two {what}, {quoted(self._terms[what])} and "
+                    f"{quoted(term)}; convert them to one"
+                )
         self._used["price"][title.text] += 1
-        return check_number(title.text, as_number(title.text, value), zero=True)
+        if per := rate_priced(title.text, terms):
+            self._pers.add(per)
+            return scaled(price, over=per)
+        if price and not self._bare_price:
+            self._bare_price = f"{place}: the price {quoted(value)}"
+        if title.word.endswith("cost") and title.rank >= 0 and not terms.currency:
+            self._cost = title.text
+        return price
 
-    def _length(self, found: dict[str, tuple[Heading, object]]) -> float | None:
-        """Routes can do without lengths, so one that is not a plain number counts as missing."""
-        if "length" not in found:
-            return None
-        title, value = found["length"]
+    def _length(self, title: Heading, value: object, found: _Found) -> None:
+        """Routes can do without lengths, so one that cannot be read counts as missing."""
+        digits, written = split_quantity(value)
+        unit = (written or next(_units(title, "length", found), "")).strip().lower()
+        kind, size = LENGTH_UNITS.get(unit, (unit, 1.0))
         try:
-            length = check_number(title.text, as_number(title.text, value), zero=True)
+            known = not written or unit in LENGTH_UNITS
+            number = check_number("it", as_number("it", digits if known else value), zero=True)
         except InputError:
             self._odd_length = self._odd_length or quoted(value)
-            return None
-        self._used["length"][title.text] += 1
-        return length
+        else:
+            self._lengths[title][len(self._edges)] = kind, scaled(number, size)
 
-    def notes(self) -> Iterator[str]:
+    def finish(self, notes: list[str]) -> list[Edge]:
+        """One edge for each link that was read."""
+        lengths = self._chosen_lengths(notes)
         wording = {
             "capacity": "Capacities come from {}",
             "label": "Capacities come from the highest speed named in {}",
             "price": "Prices, per unit of rate, come from {}",
             "length": "Lengths come from {}",
         }
-        for role, names in self._used.items():
-            if names:
-                some = f"{names.total():,} of " if names.total() < self._links else ""
-                links = counted(self._links, "link")
-                yield f"{wording[role].format(listed(names))} ({some}{links})."
-        if self._odd_length:
-            yield f"Ignored the lengths that are not plain numbers, such as {self._odd_length}."
+        for role, words in wording.items():
+            if names := self._used[role]:
+                some = f"{names.total():,} of " if names.total() < len(self._edges) else ""
+                links = counted(len(self._edges), "link")
+                notes.append(f"{words.format(listed(names))} ({some}{links}).")
+        if self._cost:
+            notes.append(
+                f"If {quoted(self._cost)} is a routing metric and no price, make it the length "
+                f"with --role {shlex.quote(self._cost + '=length')}."
+            )
+        size = self._size_of_bare_capacities(notes)
+        self.in_bits |= self.per_bit
+        return [
+            replace(
+                edge, capacity=edge.capacity and scaled(edge.capacity, size), length=lengths.get(n)
+            )
+            for n, edge in enumerate(self._edges)
+        ]
+
+    def _chosen_lengths(self, notes: list[str]) -> dict[int, float]:
+        """Those of one attribute, since kilometres and milliseconds do not add up."""
+
+        def merit(title: Heading) -> tuple[bool, int, bool, int]:
+            values = self._lengths[title].values()
+            # Gephi gives every edge a weight of 1 unasked.
+            telling = title.word != "weight" or any(length != 1 for _, length in values)
+            return title.rank < 0, len(values), telling, -title.rank
+
+        best = max(self._lengths, key=merit, default=None)
+        lengths = self._lengths[best] if best else {}
+        if self._odd_length and len(lengths) < len(self._edges):
+            notes.append(f"Ignored the lengths that are not numbers, such as {self._odd_length}.")
+        if best is None:
+            return {}
+        if len({kind for kind, length in lengths.values() if length}) > 1:
+            notes.append(
+                f"Ignored {quoted(best.text)}, whose lengths mix times, distances or bare numbers."
+            )
+            return {}
+        self._used["length"][best.text] = len(lengths)
+        return {number: length for number, (_, length) in lengths.items()}
+
+    def _size_of_bare_capacities(self, notes: list[str]) -> float:
+        """Where only the prices name a unit of rate, it is the file's."""
+        if not self._pers or not self._bare_capacity:
+            return 1.0
+        size, *others = self._pers
+        if others or math.log10(size) % 3:
+            raise InputError(
+                f"{self._bare_capacity} has no unit, while the prices have; add its unit, "
+                "such as Mbit/s"
+            )
+        unit = spoken(size, "bit/s").removeprefix("1 ")
+        notes.append(f"The capacities have no unit, and are taken to be in the prices', {unit}.")
+        return size
 
 
-def _unit_beside(title: Heading, found: dict[str, tuple[Heading, object]]) -> str:
-    if title.word == "linkspeedraw":
-        return "bit/s"
-    return str(found["unit"][1]) if "unit" in found else ""
+def _unit_role(title: Heading, unit: str) -> str:
+    """Whose unit it is, when its column does not say. M is mega, and m metres."""
+    if unit != "M" and unit.strip().lower() in LENGTH_UNITS:
+        return "length unit"
+    priced = price_terms(unit).currency or unit.lower().startswith(("per", "/"))
+    return "price unit" if priced or title.word == "currency" else "capacity unit"
+
+
+def _units(title: Heading, role: str, found: _Found) -> Iterator[str]:
+    """Those in the heading and beside the value. "delay_unit" says nothing of "distance"."""
+    if title.unit:
+        yield title.unit
+    for beside, unit in found[f"{role} unit"]:
+        whose = beside.word.removesuffix("s").removesuffix("unit")
+        if role != "length" or beside.role == "unit" or whose in (title.word, "length"):
+            yield str(unit)

@@ -12,6 +12,7 @@ from mcnode.model.layers import Layers, check_layers
 from mcnode.model.limits import check_kind, check_number
 from mcnode.model.scenario import Scenario
 from mcnode.topology.dice import Dice, rounded
+from mcnode.topology.quantities import has_unit
 
 DEFAULT_DURATION = 10.0
 MAX_CHANGES = 1_000_000
@@ -20,12 +21,15 @@ MAX_CHANGES = 1_000_000
 def add_layers(scenario: Scenario, layers: Iterable[float | str], *, seed: int = 0) -> Scenario:
     """Give every group these layers, and every receiver values in place of its utility."""
     check_kind("layers", layers, Iterable, "a list of each layer's own rate")
+    given = list(layers.split(",") if isinstance(layers, str) else layers)
     sizes = check_layers(
         as_number(f"layer {number}", size, rate=True, unit=scenario.unit)
         if isinstance(size, str)
         else size
-        for number, size in enumerate(layers.split(",") if isinstance(layers, str) else layers, 1)
+        for number, size in enumerate(given, 1)
     )
+    if not scenario.unit and any(map(has_unit, given)):
+        raise InputError("the layers have a unit, while the links have none; name theirs in --unit")
     if not sizes:
         return scenario
     dice, groups = Dice(seed, "layers"), {}

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 
 from mcnode.model.errors import InputError, quoted
 
-_DIGITS = re.compile(r"[-+]?[\d.,](?:[\d.,'\u2019 ]*\d)?")
+# What stands before the digits may be a currency.
+_DIGITS = re.compile(r"([^-+\d.,]{0,5})([-+]?[\d.,](?:[\d.,'\u2019 ]*\d)?)")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([.,'\u2019 ])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d+))?")
 _DECIMAL = re.compile(r"[-+]?\d*([.,])\d+")
@@ -22,15 +23,17 @@ class Decimals:
         self._thousands = ""
 
     def plain(self, cell: str) -> str:
-        """The cell with a decimal point and no grouping. What follows the number is kept."""
+        """The cell with a decimal point and no grouping. What stands around it is kept."""
         number = _DIGITS.match(cell)
         if not number:
             return cell
-        digits, rest = number[0], cell[number.end() :]
+        return number[1] + self._digits(number[2], cell) + cell[number.end() :]
+
+    def _digits(self, digits: str, cell: str) -> str:
         if either := _EITHER.fullmatch(digits):
             if self._shown == {_OTHER[either[1]]}:
                 self._thousands = self._thousands or digits
-                return digits.replace(either[1], "") + rest
+                return digits.replace(either[1], "")
             if self._marks != {either[1]}:
                 raise InputError(
                     f"{quoted(cell)} is ambiguous, since {quoted(either[1])} may mark decimals or "
@@ -38,8 +41,8 @@ class Decimals:
                 )
         elif grouped := _GROUPED.fullmatch(digits):
             fraction = f".{grouped[4]}" if grouped[4] else ""
-            return grouped[1].replace(grouped[2], "") + fraction + rest
-        return digits.replace(",", ".") + rest if _DECIMAL.fullmatch(digits) else cell
+            return grouped[1].replace(grouped[2], "") + fraction
+        return digits.replace(",", ".") if _DECIMAL.fullmatch(digits) else digits
 
     def notes(self) -> Iterator[str]:
         if self._thousands:
@@ -51,9 +54,9 @@ class Decimals:
 
 def _decimal_mark(cell: str) -> str:
     number = _DIGITS.match(cell)
-    if not number or _EITHER.fullmatch(number[0]):
+    if not number or _EITHER.fullmatch(number[2]):
         return ""
-    if grouped := _GROUPED.fullmatch(number[0]):
+    if grouped := _GROUPED.fullmatch(number[2]):
         return grouped[3] or _OTHER.get(grouped[2], "")
-    decimal = _DECIMAL.fullmatch(number[0])
+    decimal = _DECIMAL.fullmatch(number[2])
     return decimal[1] if decimal else ""

@@ -9,7 +9,7 @@ from mcnode.files.scenario_file import to_text
 from mcnode.model.errors import InputError, at, printable
 from mcnode.model.limits import MAX_FILE_BYTES
 from mcnode.model.scenario import Scenario
-from mcnode.topology.formats import READERS
+from mcnode.topology.formats import SUFFIXES
 
 
 def check_destination(path: Path, topology: Path | None = None) -> None:
@@ -19,7 +19,7 @@ def check_destination(path: Path, topology: Path | None = None) -> None:
             raise InputError("it is a folder; give --out a file name, such as network.toml")
         if topology and topology.exists() and path.exists() and path.samefile(topology):
             raise InputError("it is the topology being imported; give --out another file")
-        if path.suffix.lower() in READERS:
+        if path.suffix.lower() in SUFFIXES:
             raise InputError("that is a topology's name; end --out in .toml or .json")
 
 

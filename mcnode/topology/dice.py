@@ -1,8 +1,12 @@
 """Seeded choices that come out the same on every Python version."""
 
+import math
 from collections.abc import Sequence
+from numbers import Integral
 from random import Random
 from typing import TypeVar
+
+from mcnode.model.errors import InputError, quoted
 
 T = TypeVar("T")
 
@@ -39,3 +43,13 @@ class Dice:
 def rounded(number: float) -> float:
     """To four significant digits, which keeps a file readable."""
     return float(f"{number:.4g}")
+
+
+def check_whole(what: str, value: object, least: float = -math.inf, most: float = math.inf) -> int:
+    """For seeds and counts."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputError(f"{what} is {quoted(value)}; give a whole number")
+    if not least <= int(value) <= most:
+        wanted = f"a number from {least:,} to {most:,}" if most < math.inf else f"{least} or more"
+        raise InputError(f"{what} is {int(value):,}; give {wanted}")
+    return int(value)

@@ -12,5 +12,5 @@ def require(library: str, purpose: str) -> ModuleType:
     except ImportError:
         raise McnodeError(
             f"{purpose} needs {library}, which is not installed; in a clone of mcnode, run "
-            'pip install ".[topology]" (CSV edge lists work without it)'
+            'pip install ".[topology]" (files other than GML import without it)'
         ) from None

@@ -6,11 +6,11 @@ from itertools import pairwise
 
 from mcnode.files.document import as_choice
 from mcnode.model.errors import InputError
-from mcnode.model.limits import MAX_NODES
+from mcnode.model.limits import MAX_NODES, check_kind, check_port
 from mcnode.model.scenario import Group, Host, Link, Scenario
 from mcnode.topology.audience import add_audience, add_layers
 from mcnode.topology.demand import UTILITIES
-from mcnode.topology.dice import Dice, rounded
+from mcnode.topology.dice import Dice, check_whole, rounded
 
 MAX_RECEIVERS = MAX_NODES // 2
 _LAST_PORT = 65535
@@ -44,8 +44,8 @@ SHAPES: dict[str, Callable[[int, int, Dice], list[int]]] = {
 
 
 def generate(
-    shape: str,
-    receivers: int,
+    shape: str = "balanced",
+    receivers: int = 8,
     *,
     seed: int = 0,
     fan_out: int = 2,
@@ -58,13 +58,15 @@ def generate(
     duration: float | None = None,
     absent: float = 0.0,
 ) -> Scenario:
-    """One group, `g`. Its source `n0` has one link, and its receivers are the leaves."""
+    """A seeded tree, as `mcnode generate` makes it.
+
+    It has one group, `g`. Its source `n0` has one link, and its receivers are the leaves.
+    """
     divide = SHAPES[as_choice("shape", shape, SHAPES)]
     new_utility = UTILITIES[as_choice("utilities", utilities, UTILITIES)]
-    if not 1 <= receivers <= MAX_RECEIVERS:
-        raise InputError(f"receivers is {receivers:,}; give a number from 1 to {MAX_RECEIVERS:,}")
-    if fan_out < 2:
-        raise InputError(f"the fan-out is {fan_out}; give 2 or more")
+    receivers = check_whole("receivers", receivers, 1, MAX_RECEIVERS)
+    fan_out, seed = check_whole("the fan-out", fan_out, 2), check_whole("seed", seed)
+    check_kind("capacities", capacities, bool, "True or False")
     forks, prices, speeds, tastes = (
         Dice(seed, purpose) for purpose in ("shape", "price", "capacity", "utility")
     )
@@ -102,7 +104,7 @@ def _capacity(dice: Dice, below: int) -> float:
 
 
 def _loopback(nodes: int, base_port: int) -> dict[str, Host]:
-    if not 1 <= base_port <= _LAST_PORT + 1 - nodes:
+    if check_port("base_port", base_port) > _LAST_PORT + 1 - nodes:
         raise InputError(
             f"{nodes:,} nodes do not fit the ports from {base_port} to {_LAST_PORT}; "
             "give a lower base port, or fewer receivers"

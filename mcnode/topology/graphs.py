@@ -1,62 +1,102 @@
-"""From a graph of numbered nodes with labels, as GML, GraphML and TopoHub have, to a network."""
+"""From a graph of nodes with ids and labels, as most formats have, to a network."""
 
-import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
 
-from mcnode.model.errors import InputError, counted, listed, printable, quoted
+from mcnode.model.errors import InputError, counted, listed, quoted
+from mcnode.model.units import unit_named
 from mcnode.topology.attributes import EdgeReader
-from mcnode.topology.network import Network, tidy
+from mcnode.topology.headings import Headings
+from mcnode.topology.network import Network, check_size, tidy
 
-Attributes: TypeAlias = Mapping[str, object]
+Attributes: TypeAlias = Mapping[Any, object]
+_BOOKKEEPING = ("id", "key", "edgeid", "networkxkey", "source", "target", "directed")
 
 
-def from_graph(
-    nodes: Mapping[Any, Attributes],
-    links: Iterable[tuple[Any, Any, Attributes]],
-    *,
-    directed: bool,
-) -> Network:
-    notes: list[str] = []
-    names = _names(nodes, notes)
-    reader, edges = EdgeReader(), []
-    for source, target, attributes in links:
+class Line(NamedTuple):
+    """An edge as its file draws it."""
+
+    source: Any
+    target: Any
+    attributes: Attributes
+    directed: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Graph:
+    """`attributes` are those of the whole graph, where a unit holds for every link."""
+
+    nodes: Mapping[Any, Attributes]
+    lines: Sequence[Line]
+    attributes: Attributes = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+
+def arrowed(line: Line, *, at_source: bool, at_target: bool) -> Line:
+    """In a drawing, a line runs one way only if it has one arrowhead."""
+    ends = (line.target, line.source) if at_source and not at_target else line[:2]
+    return Line(*ends, line.attributes, at_source != at_target)
+
+
+def networkx_graph(graph: Any) -> Graph:
+    lines = [Line(u, v, values, graph.is_directed()) for u, v, values in graph.edges(data=True)]
+    return Graph(dict(graph.nodes(data=True)), lines, graph.graph)
+
+
+def from_graph(graph: Graph, headings: Headings) -> Network:
+    check_size(nodes=len(graph.nodes), links=len(graph.lines))
+    notes = list(graph.notes)
+    names, reader = _names(graph.nodes, notes), EdgeReader()
+    units = {
+        str(key): unit
+        for key, unit in graph.attributes.items()
+        if isinstance(unit, str) and str(headings(str(key)).role).endswith("unit")
+    }
+    if unit_named(units.get("unit", "")):  # As in a scenario, the prices are per that unit.
+        units.setdefault("price_unit", f"per {unit_named(units['unit'])}")
+    met: dict[str, object] = {}
+    for source, target, attributes, _ in graph.lines:
+        for end in (source, target):
+            if end not in names:
+                raise InputError(
+                    f"an edge ends at {quoted(end)}, which is no node's id; "
+                    "add the node, or correct the edge"
+                )
+        own = {str(key): value for key, value in attributes.items()}
+        met |= own
+        values = [*own.items(), *units.items()]
         parent, child = names[source], names[target]
         place = f"the link from {quoted(parent)} to {quoted(child)}"
-        edge = reader.read(place, parent, child, attributes)
-        edges += [edge] if directed or parent == child else [edge, edge.reversed()]
-    notes += reader.notes()
-    if directed:
-        notes.append("The graph is directed, so each link runs one way only.")
-    return Network(list(names.values()), edges, reader.in_bits, notes)
-
-
-def from_networkx(parse: Callable[[], Any], kind: str) -> tuple[Network, int]:
-    """What a parser of networkx finds, and how many links that is."""
-    try:
-        with warnings.catch_warnings(action="ignore"):  # Of ports and the like, which do no harm.
-            graph = parse()
-    except Exception as error:  # Its parsers let many kinds of error out on a malformed file.
-        reason = printable(str(error).partition("\n")[0])
-        reason = reason if len(reason) <= 160 else f"{reason[:80]}...{reason[-80:]}"
-        raise InputError(f"not valid {kind}: {reason}; correct it, or export it again") from None
-    node_defaults, link_defaults = (
-        defaults if isinstance(defaults := graph.graph.get(key), dict) else {}
-        for key in ("node_default", "edge_default")
-    )
-    nodes = {node: node_defaults | attributes for node, attributes in graph.nodes(data=True)}
-    links = [(u, v, link_defaults | attributes) for u, v, attributes in graph.edges(data=True)]
-    return from_graph(nodes, links, directed=graph.is_directed()), len(links)
+        reader.read(place, parent, child, [(headings(key), value) for key, value in values])
+    headings.check_met(list(met))
+    edges = []
+    for edge, line in zip(reader.finish(notes), graph.lines, strict=True):
+        edges += [edge] if line.directed or edge.parent == edge.child else [edge, edge.reversed()]
+    if unused := [
+        key
+        for key, value in met.items()
+        if str(value)[:1].isdigit()
+        and not (title := headings(key)).role
+        and title.word not in _BOOKKEEPING
+        and title.rank >= 0
+    ]:
+        notes.append(f"Ignored the numbers in {listed(unused)}; --role NAME=ROLE puts them to use.")
+    if one_way := sum(line.directed for line in graph.lines):
+        which = "each link runs" if one_way == len(graph.lines) else f"{one_way:,} of its links run"
+        notes.append(f"The graph is directed, so {which} one way only.")
+    return Network(list(names.values()), edges, reader.in_bits, reader.per_bit, notes)
 
 
 def _label(attributes: Attributes) -> str:
     texts = {
-        key.lower(): tidy(str(value))
+        str(key).lower(): tidy(str(value))
         for key, value in attributes.items()
         if isinstance(value, str | int | float)
     }
-    return texts.get("label") or texts.get("name", "")
+    # igraph keeps the names of a graph that came from networkx under the last of these.
+    return texts.get("label") or texts.get("name") or texts.get("_nx_name", "")
 
 
 def _names(nodes: Mapping[Any, Attributes], notes: list[str]) -> dict[Any, str]:

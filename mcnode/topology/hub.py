@@ -1,12 +1,10 @@
 """The networks that come with the TopoHub package, by names such as topozoo/Geant2012."""
 
-import dataclasses
 from pathlib import Path
 
 from mcnode.model.errors import InputError, suggestion
 from mcnode.topology.extra import require
-from mcnode.topology.graphs import from_graph
-from mcnode.topology.network import Network
+from mcnode.topology.graphs import Graph, Line
 
 COLLECTIONS = ("topozoo", "sndlib", "backbone", "caida", "gabriel")
 _ZOO = " and the Internet Topology Zoo (Knight, Nguyen, Falkner, Bowden, Roughan; CC BY 4.0)"
@@ -17,7 +15,7 @@ def is_hub_name(name: str) -> bool:
     return bool(slash) and collection.lower() in COLLECTIONS
 
 
-def read_hub(name: str) -> Network:
+def read_hub(name: str) -> Graph:
     topohub = require("topohub", "Importing from TopoHub")
     # topohub.get opens whatever path a name spells, so only a name from its own list is passed on.
     folder = Path(topohub.__path__[0]) / "data"
@@ -30,12 +28,8 @@ def read_hub(name: str) -> Network:
             "check the path, or give a name such as topozoo/Geant2012"
         )
     graph = topohub.get(key)
-    network = from_graph(
-        {node["id"]: node for node in graph["nodes"]},
-        ((link["source"], link["target"], link) for link in graph["edges"]),
-        directed=graph["directed"],
-    )
+    lines = [Line(k["source"], k["target"], k, graph["directed"]) for k in graph["edges"]]
     credit = (
         f"The network is from TopoHub (Jurkiewicz){_ZOO if key.startswith('topozoo/') else ''}."
     )
-    return dataclasses.replace(network, notes=[credit, *network.notes])
+    return Graph({node["id"]: node for node in graph["nodes"]}, lines, notes=[credit])

@@ -2,54 +2,78 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
+from typing import Any
 
 from mcnode.files.document import lookalikes
-from mcnode.model.errors import at
 from mcnode.model.scenario import Group, Scenario, Tree
+from mcnode.model.units import check_unit
 from mcnode.model.utility import Log, Utility
+from mcnode.topology.audience import add_audience, add_layers
 from mcnode.topology.dice import Dice, rounded
-from mcnode.topology.formats import read_network
 from mcnode.topology.links import Links, build_links
 from mcnode.topology.members import Wishes, choose_members
+from mcnode.topology.network import Network
 from mcnode.topology.routes import Routes
+from mcnode.topology.speeds import spoken
 
 
-def import_scenario(
-    topology: str, wishes: Wishes, *, capacity: str | None = None
+def build_scenario(
+    network: Network,
+    wishes: Wishes,
+    *,
+    capacity: float | str | None,
+    unit: str | None,
+    layers: Iterable[float | str],
+    **audience: Any,
 ) -> tuple[Scenario, list[str]]:
-    """`capacity` is for the links that have none, as typed. The notes are whole sentences."""
-    with at(topology):
-        network = read_network(topology)
-        notes = list(network.notes)
-        if twins := lookalikes(network.nodes):
-            notes.append(f"Check the names: {twins}.")
-        links = build_links(network, capacity, notes)
+    """`capacity` is for the links that have none. The notes are whole sentences."""
+    notes = list(network.notes)
+    if twins := lookalikes(network.nodes):
+        notes.append(f"Check the names: {twins}.")
+    links = build_links(network, capacity, None if unit is None else check_unit(unit), notes)
+    groups = wishes.groups
+    if groups is None:
         members = choose_members(network.nodes, links.by_ends, wishes, notes)
-        scenario = Scenario(list(links.by_ends.values()), _groups(links, members, wishes.seed))
-        notes.append(
-            f"Routes are the shortest paths by {'length' if links.lengths else 'hop count'}."
-        )
+        groups = _groups(links, members, wishes.seed)
+    scenario = _routed(Scenario(list(links.by_ends.values()), groups, unit=links.unit), links)
+    notes.append(f"Routes are the shortest paths by {'length' if links.lengths else 'hop count'}.")
+    if (layered := add_layers(scenario, layers, seed=wishes.seed)) is not scenario:
+        scenario = layered
+        sizes = ", ".join(spoken(s, links.unit) for s in next(iter(layered.groups.values())).layers)
+        notes.append(f"The layers are {sizes}. Their values are made up, to suit the prices.")
+    elif wishes.groups is None:
         notes.append("Utilities are made up: log, with seeded weights that suit the prices.")
-        return _bounded(scenario, links, notes), notes
+        scenario = _bounded(scenario, links, notes)
+    scenario = add_audience(scenario, seed=wishes.seed, **audience)
+    if scenario.events:
+        notes.append(f"The audience's events are made up, with --seed {wishes.seed}.")
+    return scenario, notes
 
 
 def _groups(links: Links, members: list[tuple[str, list[str]]], seed: int) -> dict[str, Group]:
     """A log utility spends its weight whatever the unit of rate. With weights a little below the
     cost of filling a link, a few groups that meet there ask for about as much as it has."""
-    routes, dice = Routes(links.by_ends), Dice(seed, "weight")
-    groups = {}
+    dice, groups = Dice(seed, "weight"), {}
     for number, (source, receivers) in enumerate(members, 1):
         weights = {name: rounded(links.cost * (1 + dice.below(10)) / 10) for name in receivers}
-        # A scenario routes by hop count by itself, and is easier to edit without a tree.
-        tree = None
-        if links.lengths:
-            tree = _leading_to(receivers, routes.shortest_tree(source, links.lengths))
-        utilities = {name: Log(weight=weight) for name, weight in weights.items()}
-        groups[f"g{number}"] = Group(source, utilities, tree=tree)
+        groups[f"g{number}"] = Group(source, {name: Log(weight=w) for name, w in weights.items()})
     return groups
 
 
-def _leading_to(receivers: list[str], tree: Tree) -> Tree:
+def _routed(scenario: Scenario, links: Links) -> Scenario:
+    """A scenario routes by hop count by itself, and is easier to edit without trees."""
+    if not links.lengths:
+        return scenario
+    routes, groups = Routes(links.by_ends), dict(scenario.groups)
+    for name, group in groups.items():
+        if group.tree is None:
+            tree = _leading_to(group.receivers, routes.shortest_tree(group.source, links.lengths))
+            groups[name] = dataclasses.replace(group, tree=tree)
+    return dataclasses.replace(scenario, groups=groups)
+
+
+def _leading_to(receivers: Iterable[str], tree: Tree) -> Tree:
     used = set()
     for node in receivers:
         while node in tree and node not in used:
@@ -77,4 +101,4 @@ def _bounded(scenario: Scenario, links: Links, notes: list[str]) -> Scenario:
     if groups == scenario.groups:
         return scenario
     notes.append("A receiver whose whole path is free or unlimited has a max_rate.")
-    return Scenario(scenario.links, groups)
+    return dataclasses.replace(scenario, groups=groups)

@@ -3,16 +3,18 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean, median_low
 
 from mcnode.files.document import as_number
 from mcnode.model.errors import InputError, counted, listed, quoted
 from mcnode.model.limits import check_number
 from mcnode.model.scenario import Ends, Link
-from mcnode.topology.attributes import SURELY_BITS, has_unit
+from mcnode.model.units import UNITS
+from mcnode.topology.attributes import SURELY_BITS
 from mcnode.topology.dice import rounded
 from mcnode.topology.network import Edge, Network
+from mcnode.topology.quantities import has_unit, scaled
 from mcnode.topology.speeds import spoken
 
 _DEFAULT_CAPACITY = 10e9
@@ -27,18 +29,29 @@ class Links:
     lengths: dict[Ends, float]
     typical_capacity: float
     cost: float
+    unit: str | None
 
 
-def build_links(network: Network, capacity: str | None, notes: list[str]) -> Links:
+def build_links(
+    network: Network, capacity: float | str | None, unit: str | None, notes: list[str]
+) -> Links:
     """`capacity` is for the links that have none. Links are sorted, so row order does not count."""
-    bundles = _bundles(network, notes)
+    bundles = _bundles(_in_unit(network, unit), notes)
     edges = [edge for bundle in bundles.values() for edge in bundle]
-    assumed = _assumed_capacity(edges, network.in_bits, capacity, notes)
+    assumed, recorded = _assumed_capacity(edges, network.in_bits, capacity, unit, notes)
+    notes.append(f"Rates are in {recorded or 'the unit of the capacities; --unit names it'}.")
+    if unit and not network.in_bits and any(edge.capacity for edge in edges):
+        notes.append(f"The capacities have no unit of their own, and are taken to be in {unit}.")
+    if recorded and not network.per_bit and any(edge.price for edge in edges):
+        notes.append(
+            f"The prices name no unit of rate, and are taken to be per {recorded}; "
+            "--unit chooses another."
+        )
     capacities = {
         ends: math.fsum(edge.capacity or assumed for edge in bundle)
         for ends, bundle in bundles.items()
     }
-    typical = _median(capacities.values()) or _DEFAULT_CAPACITY
+    typical = _median(capacities.values()) or _default_capacity(recorded)
     widths = {ends: typical if each == math.inf else each for ends, each in capacities.items()}
     prices = {
         ends: fmean(given)
@@ -53,7 +66,22 @@ def build_links(network: Network, capacity: str | None, notes: list[str]) -> Lin
         ends: Link(*ends, price=prices.get(ends, rounded(cost / width)), capacity=capacities[ends])
         for ends, width in widths.items()
     }
-    return Links(by_ends, _lengths(bundles), typical, cost)
+    return Links(by_ends, _lengths(bundles), typical, cost, recorded)
+
+
+def _in_unit(network: Network, unit: str | None) -> Iterable[Edge]:
+    """Bare numbers stay as they are."""
+    size = 10 ** UNITS[unit or "bit/s"]
+    for edge in network.edges:
+        if size > 1 and network.in_bits and edge.capacity:
+            edge = replace(edge, capacity=scaled(edge.capacity, over=size))
+        if size > 1 and network.per_bit and edge.price:
+            edge = replace(edge, price=scaled(edge.price, size))
+        yield edge
+
+
+def _default_capacity(unit: str | None) -> float:
+    return _DEFAULT_CAPACITY / 10.0 ** UNITS[unit or "bit/s"]
 
 
 def _median(values: Iterable[float]) -> float | None:
@@ -62,10 +90,10 @@ def _median(values: Iterable[float]) -> float | None:
     return median_low(ordinary) if ordinary else None
 
 
-def _bundles(network: Network, notes: list[str]) -> dict[Ends, list[Edge]]:
+def _bundles(edges: Iterable[Edge], notes: list[str]) -> dict[Ends, list[Edge]]:
     bundles: dict[Ends, list[Edge]] = defaultdict(list)
     loops = set()
-    for edge in network.edges:
+    for edge in edges:
         if edge.parent == edge.child:
             loops.add(edge.parent)
         else:
@@ -83,28 +111,38 @@ def _bundles(network: Network, notes: list[str]) -> dict[Ends, list[Edge]]:
 
 
 def _assumed_capacity(
-    edges: list[Edge], in_bits: bool, option: str | None, notes: list[str]
-) -> float:
+    edges: list[Edge], in_bits: bool, option: float | str | None, unit: str | None, notes: list[str]
+) -> tuple[float, str | None]:
+    """With the scenario's unit, which the assumed capacity may be the first to have."""
     given = [edge.capacity for edge in edges if edge.capacity]
     median = _median(given)
-    chosen = None if option is None else _chosen_capacity(option, median, in_bits)
-    # A file with prices alone has its own unit of rate, which is hardly one bit per second.
-    priced = any(edge.price for edge in edges)
-    assumed = chosen or median or (_DEFAULT_COST if priced else _DEFAULT_CAPACITY)
-    in_bits = in_bits or (median is None and assumed >= SURELY_BITS)
-    if len(given) < len(edges):
-        start = "Links without a capacity get" if given else "There are no capacities, so links get"
-        why = "" if chosen else f"{', the median' if median else ''}; --capacity sets another"
-        notes.append(f"{start} {spoken(assumed, in_bits)}{why}.")
-    elif chosen:
-        notes.append("Every link has a capacity, so --capacity is not used.")
-    notes.append("Rates are in bit/s." if in_bits else "Rates are in the unit of the capacities.")
-    return assumed
+    chosen = None if option is None else _chosen_capacity(option, median, in_bits, unit)
+    unit = unit or ("bit/s" if in_bits else None)
+    if len(given) == len(edges):
+        if chosen:
+            notes.append("Every link has a capacity, so --capacity is not used.")
+        return math.inf, unit
+    # A file with bare prices alone has its own unit of rate, which is hardly one bit per second.
+    own_unit = not unit and any(edge.price for edge in edges)
+    assumed = chosen or median or (_DEFAULT_COST if own_unit else _default_capacity(unit))
+    if has_unit(option) or not (chosen or median or own_unit):
+        unit = unit or "bit/s"
+    start = "Links without a capacity get" if given else "There are no capacities, so links get"
+    why = "" if chosen else f"{', the median' if median else ''}; --capacity sets another"
+    notes.append(f"{start} {spoken(assumed, unit)}{why}.")
+    return assumed, unit
 
 
-def _chosen_capacity(option: str, median: float | None, in_bits: bool) -> float:
+def _chosen_capacity(
+    option: float | str, median: float | None, in_bits: bool, unit: str | None
+) -> float:
     """A unit on one side only would leave links a million times wider than their neighbours."""
-    rate = check_number("--capacity", as_number("--capacity", option, rate=True))
+    typed = isinstance(option, str)
+    rate = check_number(
+        "--capacity", as_number("--capacity", option, rate=True, unit=unit) if typed else option
+    )
+    if unit:
+        return rate
     if in_bits and not has_unit(option) and rate < SURELY_BITS:
         raise InputError(
             f"--capacity {quoted(option)} has no unit, while the file's capacities have one; "

@@ -25,12 +25,14 @@ class Edge:
 
 @dataclass(frozen=True, slots=True)
 class Network:
-    """`in_bits` tells that capacities are known to be in bit/s. `notes` say how it was read."""
+    """Capacities are known to be in bit/s if `in_bits`, and prices per bit/s if `per_bit`."""
 
     nodes: Sequence[str]
     edges: Sequence[Edge]
     in_bits: bool
-    notes: Sequence[str]
+    per_bit: bool
+    notes: list[str]
+    """How it was read."""
 
 
 def check_size(*, nodes: int = 0, links: int = 0) -> None:

@@ -2,18 +2,18 @@ import pytest
 from click.testing import CliRunner
 
 from mcnode.cli.main import cli
-from mcnode.topology.importer import import_scenario
-from mcnode.topology.members import Wishes
+from mcnode.topology.api import import_topology
 
 
 @pytest.fixture
 def imported(tmp_path):
     """Import text or bytes as a file. Gives the scenario, and the notes as one text."""
 
-    def run(content, name="net.csv", capacity=None, **wishes):
+    def run(content, name="net.csv", **options):
         path = tmp_path / name
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        scenario, notes = import_scenario(str(path), Wishes(**wishes), capacity=capacity)
+        notes = []
+        scenario = import_topology(path, notes=notes.append, **options)
         return scenario, "\n".join(notes)
 
     return run

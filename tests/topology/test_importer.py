@@ -4,8 +4,7 @@ import pytest
 import topohub
 
 from mcnode import InputError, load, solve
-from mcnode.topology.importer import import_scenario
-from mcnode.topology.members import Wishes
+from mcnode.topology.api import import_topology
 from tests.support import SHARED, assert_cleared, assert_optimal, needs_shared
 
 RING = "from,to\n" + "".join(f"n{n},n{(n + 1) % 12}\n" for n in range(12))
@@ -35,7 +34,8 @@ def test_every_topology_zoo_network_in_topohub_imports_and_solves():
     names = [path.stem for path in Path(topohub.__path__[0], "data", "topozoo").glob("*.json")]
     assert len(names) > 200
     for name in sorted(names):
-        scenario, notes = import_scenario(f"topozoo/{name}", Wishes())
+        notes = []
+        scenario = import_topology(f"topozoo/{name}", notes=notes.append)
         assert "Internet Topology Zoo" in notes[0]
         assert_runs(scenario)
 
@@ -43,7 +43,7 @@ def test_every_topology_zoo_network_in_topohub_imports_and_solves():
 @needs_shared
 def test_the_original_zoo_files_import_and_solve():
     paths = sorted((SHARED / "topologies").iterdir())
-    scenarios = {path.name: import_scenario(str(path), Wishes())[0] for path in paths}
+    scenarios = {path.name: import_topology(path) for path in paths}
     assert scenarios["Rnp.gml"] == scenarios["Rnp.graphml"]
     for scenario in scenarios.values():
         assert_runs(scenario)
@@ -75,7 +75,7 @@ def test_the_seed_alone_decides_the_draws(imported):
 
 
 def test_named_sources_come_first_and_the_rest_are_drawn(imported):
-    groups = imported(RING, sources=["N3"], group_count=12, receiver_count=2)[0].groups
+    groups = imported(RING, sources=["N3"], groups=12, receivers=2)[0].groups
     assert groups["g1"].source == "n3"
     assert len({group.source for group in groups.values()}) == 12
     assert {len(group.receivers) for group in groups.values()} == {2}
@@ -95,8 +95,7 @@ def test_a_disconnected_network_is_drawn_from_its_largest_part(imported):
         ({"sources": ["a"], "receivers": ["x"]}, 'no path from the source "a" to "x"'),
         ({"sources": ["a"], "receivers": ["a"]}, "has no receivers"),
         ({"receivers": ["a", "x"]}, "no node has a path to all"),
-        ({"receivers": ["a"], "receiver_count": 2}, "give only one"),
-        ({"sources": ["a", "b"], "group_count": 1}, "--groups is 1"),
+        ({"sources": ["a", "b"], "groups": 1}, "--groups is 1"),
     ],
 )
 def test_a_wish_that_cannot_be_met_is_refused(imported, wishes, cause):
@@ -134,6 +133,8 @@ def test_importing_again_keeps_an_edited_scenario(command):
         (["net.csv", "--out", "other.gml"], "end --out in .toml or .json"),
         (["net.csv", "--out", "."], "it is a folder"),
         (["net.csv", "--out", "x.toml", "--capacity", "1 GB/s"], "unit is unknown"),
+        (["net.csv", "--receiver", "n1", "--receivers", 2], "give only one"),
+        (["net.csv", "--role", "length"], "write NAME=ROLE"),
         (["absent.gml", "--out", "x.toml"], "no such file"),
         (["topozoo/Geant2021"], 'did you mean "topozoo/Geant2012"'),
         (["topozoo/../sndlib/polska"], "neither a file nor a network"),

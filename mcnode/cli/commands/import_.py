@@ -7,13 +7,10 @@ import click
 from mcnode.cli.commands.generate import audience_options
 from mcnode.cli.output import note
 from mcnode.files.scenario_file import to_toml
-from mcnode.model.errors import counted, printable
-from mcnode.topology.audience import add_audience, add_layers
+from mcnode.model.errors import InputError, counted, printable, quoted
+from mcnode.topology.api import import_topology
 from mcnode.topology.destination import check_destination, write_scenario
-from mcnode.topology.importer import import_scenario
-from mcnode.topology.members import DEFAULT_GROUPS, DEFAULT_RECEIVERS, Wishes
-
-_MOST_GROUPS = 10_000
+from mcnode.topology.members import DEFAULT_GROUPS, DEFAULT_RECEIVERS, MAX_GROUPS
 
 
 @click.command("import")
@@ -40,8 +37,7 @@ _MOST_GROUPS = 10_000
 )
 @click.option(
     "--groups",
-    "group_count",
-    type=click.IntRange(1, _MOST_GROUPS),
+    type=click.IntRange(1, MAX_GROUPS),
     metavar="N",
     help=f"Draw sources up to N groups: {DEFAULT_GROUPS} by default, or one per --source.",
 )
@@ -59,22 +55,49 @@ _MOST_GROUPS = 10_000
     "or else 10 Gbit/s.",
 )
 @click.option(
+    "--unit",
+    metavar="UNIT",
+    help="The scenario's unit, such as Mbit/s. Rates and prices with units are converted to it, "
+    "and bare ones are taken to be in it. The default is bit/s, if the file has units.",
+)
+@click.option(
+    "--role",
+    "roles",
+    multiple=True,
+    metavar="NAME=ROLE",
+    help="Read this column or attribute as from, to, capacity, price, length, label or unit, or "
+    'ignore it: cost=length, "bw=capacity (Mbit/s)", 3=ignore. Repeatable.',
+)
+@click.option(
     "--seed", type=int, default=0, show_default=True, metavar="N", help="Seeds the draws."
 )
 @audience_options
-def command(topology: str, out: Path | None, capacity: str | None, **wishes: Any) -> None:
+def command(
+    topology: str,
+    out: Path | None,
+    roles: tuple[str, ...],
+    receivers: tuple[str, ...],
+    receiver_count: int | None,
+    **options: Any,
+) -> None:
     """Make a scenario from a real network.
 
-    TOPOLOGY is a GraphML or GML file, a CSV edge list with the columns from, to and capacity, or a
-    TopoHub name such as topozoo/Geant2012. The scenario runs with and without --market.
+    TOPOLOGY is a file or a TopoHub name such as topozoo/Geant2012. A file may be an edge list with
+    the columns from, to and capacity, GraphML, GML, GEXF or node-link JSON, or come from SNDlib,
+    Rocketfuel, BRITE, REPETITA, CAIDA or containerlab. The scenario runs with and without --market.
     """
     if out:
         check_destination(out, Path(topology))
-    layers = wishes.pop("layers") or ()
-    audience = {k: v for k in ("changes", "duration", "absent") if (v := wishes.pop(k)) is not None}
-    scenario, notes = import_scenario(topology, Wishes(**wishes), capacity=capacity)
-    scenario = add_layers(scenario, layers, seed=wishes["seed"])
-    scenario = add_audience(scenario, seed=wishes["seed"], **audience)
+    if receivers and receiver_count:
+        raise InputError("--receiver names them and --receivers draws them; give only one")
+    notes: list[str] = []
+    scenario = import_topology(
+        topology,
+        receivers=receivers or receiver_count,
+        roles=dict(map(_role, roles)),
+        notes=notes.append,
+        **{name: value for name, value in options.items() if value is not None},
+    )
     nodes = {node for link in scenario.links for node in link.ends}
     summary = (
         f"{counted(len(nodes), 'node')}, {counted(len(scenario.links), 'directed link')}, "
@@ -88,6 +111,13 @@ def command(topology: str, out: Path | None, capacity: str | None, **wishes: Any
         note(write_scenario(scenario, out, comment))
     else:
         click.echo(to_toml(scenario, comment=comment).encode(), nl=False)
+
+
+def _role(text: str) -> tuple[str, str]:
+    name, _, role = text.rpartition("=")
+    if not name.strip():
+        raise InputError(f"--role is {quoted(text)}; write NAME=ROLE, such as cost=length")
+    return name.strip(), role
 
 
 def _bullets(notes: list[str]) -> list[str]:
