@@ -252,7 +252,8 @@ def link_results(
 ) -> list[LinkResult]:
     """Sum the groups' use of each link. An unused link keeps its price, unless in a market."""
     uses: dict[Ends, list[TreeLink]] = defaultdict(list)
-    for group in groups.values():
+    # A market's layered groups go by quotas, so a link shows the price that the others pay.
+    for group in sorted(groups.values(), key=lambda group: not group.layers):
         for node, use in group.tree.items():
             uses[use.parent, node].append(use)
     results = []

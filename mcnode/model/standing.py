@@ -8,7 +8,7 @@ for its own links, so the bounds of a result hold at any moment, however far the
 import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 from mcnode.model.layers import layer_rates
@@ -70,8 +70,8 @@ class Standing:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for strict JSON, in which infinity travels as the text "inf"."""
-        fields: dict[str, Any] = _spell_infinity(asdict(self))
-        return {key: value for key, value in fields.items() if value or key not in _OPTIONAL}
+        fields = ((name, getattr(self, name)) for name in self.__dataclass_fields__)
+        return {name: _plain(value) for name, value in fields if value or name not in _OPTIONAL}
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> "Standing":
@@ -97,11 +97,14 @@ def _pair(values: list[Any]) -> Window:
     return float(first), float(second)
 
 
-def _spell_infinity(value: Any) -> Any:
+def _plain(value: Any) -> Any:
+    if isinstance(value, ChildStanding):
+        layers = {} if value.layers is None else {"layers": value.layers}
+        return {"price": value.price, "bounds": _plain(value.bounds), "reset": value.reset} | layers
     if isinstance(value, dict):
-        return {key: _spell_infinity(item) for key, item in value.items()}
+        return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, tuple):
-        return [_spell_infinity(item) for item in value]
+        return [_plain(item) for item in value]
     return "inf" if value == math.inf else value
 
 

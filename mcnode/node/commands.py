@@ -83,6 +83,8 @@ def _report(
     request: Message, context: Context, prices: Prices, members: Collection[Member]
 ) -> Message:
     on_trial = "auction" in request and prices.renew(_id(request, "auction"))
+    if request.get("brief"):
+        return {"busy": not all(member.settled for member in members if member.uplink is None)}
     groups = {}
     for member in members:
         if request.get("probe"):

@@ -3,14 +3,17 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
 
-from mcnode.market.auctioneer import Auctioneer, OnRound, split_tolerance, unfilled
+from mcnode.market.auctioneer import OnRound, split_tolerance, unfilled
 from mcnode.market.demand import Observer, on_sale
+from mcnode.market.market import Market
+from mcnode.market.streams import Choice, Stream
 from mcnode.model.errors import InputError, McnodeError, listed
-from mcnode.model.result import Result, all_finite, link_results, unbounded
+from mcnode.model.limits import MAX_LAYERS
+from mcnode.model.messages import Quota
+from mcnode.model.result import GroupResult, Result, all_finite, link_results, unbounded
 from mcnode.model.scenario import Link
-from mcnode.model.standing import Standings, agreed, reach
+from mcnode.model.standing import Standing, Standings, agreed, reach
 from mcnode.node.control import Message
 from mcnode.operator import commit
 from mcnode.operator.inquiry import Inquiry, check_replies, standings_in
@@ -29,8 +32,8 @@ class Auction:
     ) -> None:
         self._inquiry, self._tolerance, self._number = inquiry, tolerance, number
         self._lease, self._on_round = LEASE_IN_PATIENCES * inquiry.patience, on_round
-        self._market: Auctioneer | None = None
-        self._last: dict[Any, float] = {}
+        self.market: Market | None = None
+        self._last: Market | None = None
         self._terms: dict[str, Message] = {}
         self._offered: dict[str, Message] = {}
         self.standings: Standings = defaultdict(dict)
@@ -62,7 +65,7 @@ class Auction:
 
     def result(self) -> Result:
         """Of the last round that was split to the end."""
-        result, market = self._inquiry.result(self.standings), self._market
+        result, market = self._inquiry.result(self.standings), self.market
         rounds = market.rounds if market else []
         traffic = {
             field: sum(
@@ -95,11 +98,15 @@ class Auction:
         """Try prices until the market clears, and say whether it did. They are still on trial."""
         inquiry = self._inquiry
         self._started = True
-        sold = on_sale(inquiry.links, inquiry.tree_links)
-        market = self._market = Auctioneer(sold, self._tolerance)
+        sold, trees = on_sale(inquiry.links, inquiry.tree_links), inquiry.trees
+        streams = {g: Stream(r.layers, trees[g]) for g, r in inquiry.rosters.items() if r.layers}
+        continuous = {
+            (p, c) for g, tree in trees.items() if g not in streams for c, p in tree.items()
+        }
+        market = self.market = Market(sold, streams, continuous, self._tolerance, self._last)
         observer = Observer(sold, split_tolerance(self._tolerance))
         while market.cleared is None:
-            self._set_terms(sold, market.prices.tolist())
+            self._set_terms(sold, market)
             yield from self._offer(admit=not market.rounds)
             standings = self.standings = yield from self._await_split()
             reported = {
@@ -108,12 +115,14 @@ class Auction:
                 for node, standing in nodes.items()
                 if standing.method == "sweep"
             }
-            groups = inquiry.result(standings).groups
+            groups = dict(inquiry.result(standings).groups)
+            choices = {name: _choice(groups.pop(name), standings[name]) for name in streams}
             if not market.rounds:
                 self._check_bounded(unbounded(groups))
-            market.hear(observer.demand(groups, reported))
+            market.hear(observer.demand(groups, reported), choices)
             if self._on_round:
                 self._on_round(market.rounds)
+        self._last = market if market.cleared else None
         return market.cleared
 
     def _check_bounded(self, endless: Collection[str]) -> None:
@@ -123,12 +132,16 @@ class Auction:
                 "there has a capacity; give one a capacity, or the receiver a max_rate"
             )
 
-    def _set_terms(self, sold: Iterable[Link], prices: Iterable[float]) -> None:
+    def _set_terms(self, sold: Iterable[Link], market: Market) -> None:
         self._terms = {node: {"prices": {}} for node in self._inquiry.nodes}
         for parent, child in sorted(self._inquiry.tree_links):
             self._terms[parent]["prices"][child] = 0.0
-        for link, price in zip(sold, prices, strict=True):
+        for link, price in zip(sold, market.prices.tolist(), strict=True):
             self._terms[link.parent]["prices"][link.child] = price
+        for group, offer in market.offers.items():
+            for parent, child in ((p, c) for c, p in self._inquiry.trees[group].items()):
+                quotas = self._terms[parent].setdefault("quotas", {}).setdefault(child, {})
+                quotas[group] = offer.get((parent, child), Quota(0.0, MAX_LAYERS))
 
     def _trial(self, terms: Message) -> Message:
         conditions = {"tolerance": split_tolerance(self._tolerance), "lease": self._lease}
@@ -153,8 +166,8 @@ class Auction:
         began = renewed = self._whole_at = inquiry.clock()
         while True:
             yield Pause(min(max((inquiry.clock() - began) / 10, _SHORTEST_PAUSE), _LONGEST_PAUSE))
-            tops = standings_in((yield from self._ask(inquiry.sources, report | {"sources": True})))
-            busy = any(not s.settled for group in tops.values() for s in group.values())
+            tops = yield from self._ask(inquiry.sources, report | {"sources": True, "brief": True})
+            busy = any(map(_busy, tops.values()))
             if busy and inquiry.clock() < renewed + self._lease / 8:
                 continue
             renewed = inquiry.clock()
@@ -211,3 +224,15 @@ class Auction:
         commit.require_answers(requests, replies)
         check_replies(replies)
         return replies
+
+
+def _busy(reply: Message) -> bool:
+    """Version 1 has no brief report."""
+    groups = reply.get("groups", {}).values()
+    return bool(reply.get("busy")) or not all(group.get("settled") for group in groups)
+
+
+def _choice(group: GroupResult, standings: Mapping[str, Standing]) -> Choice:
+    source = standings.get(group.source)
+    layers = {(link.parent, node): link.layers or 0 for node, link in group.tree.items()}
+    return Choice(source.surplus if source else 0.0, layers)

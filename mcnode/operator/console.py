@@ -1,9 +1,8 @@
-"""The operator's machine on a real socket. No other module of this folder does any I/O."""
+"""The operator's machine on a real socket. Only this and `service` do any I/O here."""
 
-import contextlib
 import math
 import signal
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 from random import SystemRandom
 from typing import TypeAlias, TypeVar
@@ -11,6 +10,7 @@ from typing import TypeAlias, TypeVar
 import trio
 
 from mcnode.daemon.endpoint import Endpoint, run_tasks
+from mcnode.daemon.logs import log
 from mcnode.daemon.network import Network
 from mcnode.files.operator_file import read_operator_file
 from mcnode.model.address import HostPort
@@ -28,6 +28,7 @@ class Console:
     def __init__(self, path: Path, patience: float) -> None:
         self._path, self._patience = path, patience
         self._on_read: Callable[[], None] = lambda: None
+        self._stamp = path.stat().st_mtime_ns if path.is_file() else 0
         self._read()
 
     def current(self) -> Inquiry:
@@ -37,24 +38,32 @@ class Console:
 
     def outdated(self) -> bool:
         """Whether the file has changed. If so, `inquiry` is now for the new overlay."""
-        with contextlib.suppress(OSError, InputError):  # It may be half way through being copied.
-            if self._path.stat().st_mtime_ns != self._stamp and self._path.is_file():
-                self._read()
-                return True
-        return False
+        try:
+            if (stamp := self._path.stat().st_mtime_ns) == self._stamp or not self._path.is_file():
+                return False
+            self._stamp = stamp
+            self._read()
+        except OSError:
+            return False  # It is being replaced.
+        except InputError as error:
+            log.warning(f"not read again, so the last good version stays: {error}")
+            return False
+        return True
 
     def perform(
-        self, procedure: Procedure[T], *, limit: float = math.inf, beside: Iterable[Task] = ()
+        self, procedure: Procedure[T], *, limit: float = math.inf, service: Sequence[Task] = ()
     ) -> T:
-        """Run a procedure to its end. A signal interrupts it, as do `limit` seconds."""
+        """Run a procedure to its end. A signal interrupts it, as do `limit` seconds.
+
+        With the tasks of a `service` beside it, SIGHUP does not.
+        """
         operator = Operator(self.deployment.keys, TIMERS, SystemRandom())
-        trio.run(self._serve, operator, procedure, limit, beside)
+        trio.run(self._serve, operator, procedure, limit, service)
         outcome: T = operator.outcome()
         return outcome
 
     def _read(self) -> None:
-        deployment = read_operator_file(self._path)
-        self._stamp, self.deployment = self._path.stat().st_mtime_ns, deployment
+        deployment = self.deployment = read_operator_file(self._path)
         nodes = list(deployment.addresses)
         self.inquiry = Inquiry(
             deployment.links,
@@ -68,7 +77,7 @@ class Console:
         self._on_read()
 
     async def _serve(
-        self, operator: Operator, procedure: Procedure[T], limit: float, beside: Iterable[Task]
+        self, operator: Operator, procedure: Procedure[T], limit: float, service: Sequence[Task]
     ) -> None:
         finished = trio.Event()
 
@@ -90,8 +99,9 @@ class Console:
             # A dropped terminal counts too, except under nohup.
             hangup = [signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN)
             with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, *hangup) as signals:
-                async for _ in signals:
-                    interrupt()
+                async for number in signals:
+                    if not (service and number == signal.SIGHUP):
+                        interrupt()
 
         def follow_file() -> None:
             operator.set_keys(self.deployment.keys)
@@ -102,5 +112,5 @@ class Console:
             self._on_read = follow_file
             endpoint = Endpoint(operator, network.socket, drain)
             operator.begin(procedure, trio.current_time())
-            tasks = [network.resolve, endpoint.serve, time_out, watch_signals, *beside]
+            tasks = [network.resolve, endpoint.serve, time_out, watch_signals, *service]
             await run_tasks(finished.wait, tasks)

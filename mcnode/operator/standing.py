@@ -111,7 +111,7 @@ class StandingAuction(Auction):
                 cleared = yield from self._clear()
                 break
             except _Shrunk:
-                rounds += len(self._market.rounds) if self._market else 0
+                rounds += len(self.market.rounds) if self.market else 0
         result = self.result()
         self._clearing = self._clearing % (2**64 - 1) + 1
         try:

@@ -6,11 +6,21 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from random import Random, SystemRandom
+from typing import TYPE_CHECKING
 
+from mcnode.files.posix import require_posix
 from mcnode.model.config import KEY_BYTES, NodeConfig, Timers, node_configs
 from mcnode.model.errors import InputError, listed, quoted
 from mcnode.model.messages import METHODS
-from mcnode.model.result import GroupResult, Result, Stats, all_finite, link_results, welfare
+from mcnode.model.result import (
+    GroupResult,
+    Result,
+    Stats,
+    all_finite,
+    finite,
+    link_results,
+    welfare,
+)
 from mcnode.model.scenario import Scenario
 from mcnode.model.standing import Standings, agreed, assemble, by_group, reach, rosters
 from mcnode.operator.auction import Auction
@@ -21,6 +31,9 @@ from mcnode.testbed.overlay import Overlay
 from mcnode.testbed.plan import Plan
 from mcnode.testbed.script import Script
 from mcnode.testbed.simulator import Simulator
+
+if TYPE_CHECKING:
+    from mcnode.testbed.launcher import Testbed
 
 _TICK = 0.1
 _PROGRESS_GAP = 2.0
@@ -41,8 +54,11 @@ def run_testbed(
     processes: int | None = None,
     base_port: int | None = None,
     verbose: bool = False,
+    afterwards: "Callable[[Testbed, Result], None] | None" = None,
 ) -> Result:
-    from mcnode.testbed.launcher import Testbed  # It alone needs POSIX.
+    """`afterwards` is called with the result while the daemons still run."""
+    require_posix("a testbed")
+    from mcnode.testbed.launcher import Testbed
 
     plan.check(scenario)
     if processes is not None and processes < 1:
@@ -62,7 +78,10 @@ def run_testbed(
             for name, pid in testbed.pids.items():
                 host, port = testbed.addresses[name]
                 plan.progress(f"node {quoted(name)}: process {pid}, {host}:{port}")
-        return run.conduct(testbed)
+        result = run.conduct(testbed)
+        if afterwards:
+            afterwards(testbed, result)
+        return result
 
 
 class Run:
@@ -203,8 +222,19 @@ class Run:
         if not result.auction:
             return self._result(standings, reached=False)
         stats = replace(self._stats(result.groups), rounds=len(result.auction))
-        converged = result.converged and reached
-        return replace(result, converged=converged, method=self._plan.method, stats=stats)
+        worth, gap = (
+            welfare(self._script.state.groups, result.groups),
+            auction.market and auction.market.welfare_gap,
+        )
+        return replace(
+            result,
+            converged=result.converged and reached,
+            method=self._plan.method,
+            stats=stats,
+            welfare_bound=finite(worth + gap)
+            if worth is not None and isinstance(gap, float)
+            else None,
+        )
 
     def _stop_watch(self) -> Standings:
         """Note the time and the traffic so far, and then gather the nodes' reports."""

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import click
 
 from mcnode.cli import observe, options
+from mcnode.cli.commands.run import _metrics_address
 from mcnode.cli.output import (
     NOT_CONVERGED,
     Output,
@@ -17,12 +18,13 @@ from mcnode.cli.output import (
     print_json,
     warn,
 )
+from mcnode.daemon import logs
 from mcnode.files.document import as_number
 from mcnode.files.operator_file import OPERATOR_FILE
 from mcnode.model.errors import InputError, at, counted, quoted
 from mcnode.model.limits import check_number, check_tolerance
 from mcnode.node.control import Message
-from mcnode.operator import pricing
+from mcnode.operator import pricing, service
 from mcnode.operator.auction import Auction
 from mcnode.operator.console import Console
 from mcnode.operator.health import doubts, lagging, problems
@@ -205,6 +207,18 @@ def watch_changes(path: Path, patience: float, interval: float) -> None:
     metavar="SECONDS",
     help="When to give up, restore the earlier prices and exit 3.",
 )
+@click.option(
+    "--standing",
+    is_flag=True,
+    help="Keep the market cleared as demands and capacities change, until stopped.",
+)
+@click.option("--metrics", metavar="[HOST:]PORT", help="With --standing, serve Prometheus metrics.")
+@click.option(
+    "--log-format",
+    type=click.Choice(logs.FORMATS, case_sensitive=False),
+    default="auto",
+    help="With --standing. By default journald under systemd, and otherwise text.",
+)
 @observe.report_option
 @_patience
 @click.pass_obj
@@ -214,6 +228,9 @@ def market(
     patience: float,
     tolerance: float,
     timeout: float,
+    standing: bool,
+    metrics: str | None,
+    log_format: str,
     report: Path | None,
     **rest: Any,
 ) -> None:
@@ -222,7 +239,15 @@ def market(
     If the auction fails or is interrupted, the earlier prices come back.
     """
     check_number("timeout", timeout, unlimited=True)
+    if standing and (report or rest["shares"] or rest["everything"]):
+        raise InputError("--standing prints no result; see the one in force with ctl result")
+    if metrics and not standing:
+        raise InputError("--metrics is for an auctioneer that stays; add --standing")
     console = _console(path, patience)
+    if standing:
+        logs.configure("json" if rest["as_json"] else log_format, "market", verbose=False)
+        logs.log.propagate = False
+        return service.serve(console, check_tolerance(tolerance), _metrics_address(metrics))
     auction = Auction(
         console.inquiry,
         check_tolerance(tolerance),

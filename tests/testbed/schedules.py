@@ -1,0 +1,254 @@
+"""Seeded schedules of events and faults, with a check on every rate that is ever put in force.
+
+`python -m tests.testbed.schedules COUNT [FIRST]` runs many, and prints each seed that fails.
+"""
+
+import sys
+import traceback
+from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from random import Random
+from unittest.mock import patch
+
+import pytest
+
+from mcnode import (
+    DemandEvent,
+    Faults,
+    Group,
+    Incident,
+    Layers,
+    Link,
+    LinkEvent,
+    Log1p,
+    Scenario,
+    simulate,
+    solve,
+)
+from mcnode.model.state import last_state
+from mcnode.node.downlink import Downlink
+from mcnode.node.member import Member
+from mcnode.node.outlet import Outlet
+from tests.support import assert_cleared, assert_optimal, random_utility, rates
+
+LAYERS = (0.5, 1.0, 2.5)
+
+
+def random_demand(random, layers):
+    if not layers:
+        return random_utility(random)
+    if random.random() < 0.2:
+        return Log1p(weight=random.uniform(1, 9))
+    return Layers([random.uniform(0, 6 * n) for n in range(1, random.randint(2, 4))])
+
+
+def random_schedule(seed, *, market=False):
+    """A scenario with events, and the options of a run in which every node comes back."""
+    random = Random(f"schedule {seed}")
+    method = "bisection" if seed % 5 == 0 and not market else "sweep"
+    count = random.randint(3, 6 if method == "bisection" else 12)
+    parents = {f"n{n}": f"n{random.randrange(max(n - 4, 0), n)}" for n in range(1, count)}
+
+    def price(parent):
+        return 0 if parent != "n0" and random.random() < 0.2 else random.uniform(0.05, 3)
+
+    links = [
+        Link(parent, child, price=price(parent), capacity=random.uniform(1, 8))
+        for child, parent in parents.items()
+    ]
+    groups = {}
+    for name in ("g", "h")[: 1 + (market or random.random() < 0.2)]:
+        layers = LAYERS if method == "sweep" and random.random() < 0.25 else ()
+        members = [n for n in parents if n not in parents.values() or random.random() < 0.25]
+        groups[name] = Group(
+            "n0", {n: random_demand(random, layers) for n in members}, layers=layers
+        )
+
+    span, events = 10 ** random.uniform(-1, 1.2), []
+    for _ in range(random.randint(1, 12)):
+        at, name = random.choice([0, *[random.uniform(0, span)] * 9]), random.choice(list(groups))
+        if random.random() < 0.25:
+            ends = random.choice(links).ends
+            change = {"capacity": random.uniform(1, 8)} if market else {"price": price(ends[0])}
+            events.append(LinkEvent(at, *ends, **change))
+        else:
+            demand = random_demand(random, groups[name].layers) if random.random() < 0.7 else None
+            events.append(
+                DemandEvent(at, name, random.choice(list(groups[name].receivers)), demand)
+            )
+
+    incidents = []
+    for _ in range(random.randint(0, 3)):
+        node, at = random.choice(["n0", *parents]), random.uniform(0, span)
+        down, up = random.choice([("kill", "restart"), ("partition", "heal"), (None, "restart")])
+        incidents += [Incident(down, node, at)] if down else []
+        incidents.append(Incident(up, node, at + 10 ** random.uniform(-2, 1.65) * bool(down)))
+    faults = Faults(
+        loss=random.choice([0, 0.3, random.uniform(0, 0.3)]),
+        duplicate=random.uniform(0, 0.1),
+        reorder=random.uniform(0, 0.5),
+        delay_ms=random.choice([0, 5, 50]),
+        jitter_ms=random.uniform(0, 10),
+    )
+    options = {"method": method, "faults": faults, "incidents": incidents, "seed": seed}
+    return Scenario(links, groups, events=events), options | {"market": market, "timeout": 200}
+
+
+@dataclass
+class Snapshot:
+    """`children` has each one's link price, and the key of the snapshot that Resets name."""
+
+    utility: object
+    children: dict
+
+
+@dataclass
+class Epoch:
+    """One of a source's epochs, as far as it concerns one of its children."""
+
+    snapshots: dict
+    top: Snapshot
+    child: str
+    layers: tuple
+
+    @cached_property
+    def optimum(self):
+        links, receivers = [], {}
+        queue = [("n0", self.child, *self.top.children[self.child])]
+        for parent, node, price, key in queue:
+            snapshot = self.snapshots[key]
+            links.append(Link(parent, node, price=price))
+            receivers |= {node: snapshot.utility} if snapshot.utility else {}
+            queue += [(node, child, *rest) for child, rest in snapshot.children.items()]
+        found = defaultdict(float)
+        if receivers:
+            result = solve(Scenario(links, {"g": Group("n0", receivers, layers=self.layers)}))
+            found |= {node: rate for (_, node), rate in rates(result).items()}
+        return found
+
+
+@contextmanager
+def published():
+    """Yields a list of (node, rate, epoch). It traces each Reset to the epoch that caused it."""
+    snapshots, adopted, causes, working_for, members, found = {}, {}, {}, {}, {}, []
+
+    def key(link):
+        return link.neighbour.session.peer_incarnation, link._member.group, link._named
+
+    def on_adopt(member):
+        children = {n: (k.branch.price, key(k)) for n, k in member._included.items()}
+        adopted[member] = snapshot = Snapshot(member._own and member._own.utility, children)
+        members[member.outlet] = member
+        if uplink := member.uplink:
+            mine = uplink.neighbour.session.incarnation, member.group, uplink._in_use
+            assert snapshots.setdefault(mine, snapshot) is snapshot, (
+                "a revision changed its meaning"
+            )
+
+    def on_transmit(link):
+        member, name = link._member, link.neighbour.name
+        if not adopted[member].children[name][1][2]:  # It was first heard after the snapshot.
+            adopted[member].children[name] = link.branch.price, key(link)
+
+    def on_ask(link, *_, **__):
+        member = link._member
+        cause = working_for.get(member)
+        if member.uplink is None:
+            cause = Epoch(snapshots, adopted[member], link.neighbour.name, member._in_use[0].layers)
+        causes[link.neighbour.session.incarnation, link.number] = cause
+
+    def on_reset(member, _):
+        uplink = member.uplink
+        working_for[member] = causes[uplink.neighbour.session.peer_incarnation, uplink.number]
+
+    def on_publish(outlet, outcome, **_):
+        if outcome.own:
+            member = members[outlet]
+            found.append((member._context.config.name, outcome.own.rate, working_for[member]))
+
+    def watch(kind, name, *, before=None, after=None):
+        real = getattr(kind, name)
+
+        def spy(*arguments, **options):
+            if before:
+                before(*arguments, **options)
+            real(*arguments, **options)
+            if after:
+                after(*arguments, **options)
+
+        stack.enter_context(patch.object(kind, name, spy))
+
+    with ExitStack() as stack:
+        watch(Member, "adopt", after=on_adopt)
+        watch(Member, "on_reset", before=on_reset)
+        watch(Downlink, "ask", after=on_ask)
+        watch(Downlink, "_transmit", before=on_transmit)
+        watch(Outlet, "publish", before=on_publish)
+        yield found
+
+
+def check_end(scenario, result):
+    """What is in force at the end is the result, and those who left are named."""
+    assert result.converged
+    state, in_force = last_state(scenario), {(c.group, c.node): c.rate for c in result.timeline}
+    left = {(name, node): 0.0 for name in scenario.groups for node in state.left(name)}
+    assert {(name, node) for name, g in result.groups.items() for node in g.left} == set(left)
+    assert in_force == pytest.approx(rates(result) | left, rel=1e-5, abs=1e-12)
+    last = state.scenario()
+    return last, last and not any(group.layers for group in last.groups.values())
+
+
+def check_schedule(seed):
+    scenario, options = random_schedule(seed)
+    with published() as found:
+        result = simulate(scenario, **options)
+    assert found
+    for node, rate, epoch in found:
+        assert rate == pytest.approx(epoch.optimum[node], rel=1e-5, abs=1e-12), node
+    last, continuous = check_end(scenario, result)
+    assert rates(result) == pytest.approx(rates(solve(scenario)), rel=1e-5, abs=1e-12)
+    if continuous:
+        assert_optimal(last, result)
+
+
+def check_market_schedule(seed):
+    scenario, options = random_schedule(seed, market=True)
+    result = simulate(scenario, **options)
+    last, continuous = check_end(scenario, result)
+    assert all(link.load <= link.capacity * (1 + 1e-5) for link in result.links)
+    if continuous:
+        used = last.tree_links()
+        links = [k if (k.parent, k.child) in used else replace(k, price=0) for k in result.links]
+        assert_cleared(last, replace(result, links=links))
+        assert result.welfare == pytest.approx(solve(scenario, market=True).welfare, abs=1e-3)
+    elif last:
+        assert result.welfare <= result.welfare_bound + 1e-9
+
+
+def failure(task):
+    check, seed = task
+    try:
+        check(seed)
+    except Exception:
+        return f"{check.__name__}({seed}) failed:\n{traceback.format_exc(-3)}"
+
+
+def main(count, first=0):
+    """One market is run for every 50 schedules at fixed prices."""
+    seeds = range(first, first + count)
+    tasks = [(check_schedule, seed) for seed in seeds]
+    tasks += [(check_market_schedule, seed // 50) for seed in seeds[::50]]
+    failures = 0
+    with ProcessPoolExecutor() as pool:
+        for report in filter(None, pool.map(failure, tasks, chunksize=10)):
+            failures += 1
+            print(report, flush=True)
+    print(f"{len(tasks) - failures} passed, {failures} failed")
+    return failures > 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))
