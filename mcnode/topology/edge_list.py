@@ -5,6 +5,7 @@ import difflib
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice, pairwise
 from typing import NamedTuple
 
@@ -177,7 +178,7 @@ def _split_header(
     if headed:
         # Files that were joined end to end repeat their header.
         links = [row for row in rows[start:] if row.cells != first.cells]
-        return first, [headings(cell) for cell in first.cells], links
+        return first, *_with_row_of_units([headings(cell) for cell in first.cells], links)
     numbers = [str(number) for number in range(1, max(len(first.cells), 3) + 1)]
     titles = [headings(number) for number in numbers]
     chosen = any(title.rank < 0 for title in titles)
@@ -202,6 +203,17 @@ def _split_header(
     return _Row(first.line, numbers), titles, rows[start:]
 
 
+def _with_row_of_units(titles: list[Heading], rows: list[_Row]) -> tuple[list[Heading], list[_Row]]:
+    """A row under the header that names no node and no number gives the columns' units."""
+    cells = (rows[0].cells if rows else []) + [""] * len(titles)
+    pairs = [(title, cell.strip("()[]")) for title, cell in zip(titles, cells, strict=False)]
+    if any(_NUMERIC.match(cell) for cell in cells) or not all(
+        is_blank(cell) for title, cell in pairs if title.role in ("from", "to")
+    ):
+        return titles, rows
+    return [t if t.unit or is_blank(unit) else replace(t, unit=unit) for t, unit in pairs], rows[1:]
+
+
 def _check_is_link(cells: list[str], headings: Headings) -> None:
     """Refuse a header that was not understood, which would otherwise pass for a link."""
     titles = [headings(cell) for cell in cells]
@@ -219,7 +231,7 @@ def _check_is_link(cells: list[str], headings: Headings) -> None:
 
 
 def _check_spelling(titles: list[Heading], role: str, cutoff: float) -> None:
-    names = [name for name in ROLES[role].split()[:4] if not name.startswith("link")]
+    names = [name for name in ROLES[role].split()[:4] if not name.startswith(("link", "unit"))]
     for title in titles:
         known = title.role or title.rank < 0
         if not known and (close := difflib.get_close_matches(title.word, names, 1, cutoff)):
@@ -235,7 +247,8 @@ def _columns(titles: list[Heading], notes: list[str]) -> tuple[dict[str, int], l
     spares = []
     for column, title in sorted(enumerate(titles), key=lambda item: item[1].rank):
         if title.role and (chosen := columns.setdefault(title.role, column)) != column:
-            if titles[chosen].word == title.word and title.role != "unit":
+            alike = title.role == "capacity" or titles[chosen].unit == title.unit
+            if titles[chosen].word == title.word and alike and title.role != "unit":
                 raise InputError(f"two columns are named {quoted(title.word)}; keep one")
             if title.role == "length" or title.role.endswith("unit"):
                 spares.append(column)

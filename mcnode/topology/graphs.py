@@ -70,7 +70,7 @@ def from_graph(graph: Graph, headings: Headings) -> Network:
         parent, child = names[source], names[target]
         place = f"the link from {quoted(parent)} to {quoted(child)}"
         reader.read(place, parent, child, [(headings(key), value) for key, value in values])
-    headings.check_met(list(met))
+    headings.check_met([*met, *map(str, graph.attributes)])
     edges = []
     for edge, line in zip(reader.finish(notes), graph.lines, strict=True):
         edges += [edge] if line.directed or edge.parent == edge.child else [edge, edge.reversed()]

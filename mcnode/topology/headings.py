@@ -60,7 +60,7 @@ def _unit(role: str, text: str) -> str | None:
     unit = re.sub(r"^(?i:in ?(?=[kmgt]|b))", "", text.strip(" -,.:/*"))
     if role == "price":
         terms = price_terms(text.strip(" -,.:*"))
-        return unit if (terms.per or terms.currency or terms.period) and not terms.rest else None
+        return unit if (terms.per or terms.currency) and not terms.rest else None
     if role == "length":
         return unit if unit.lower() in LENGTH_UNITS and len(text) > 1 else None
     return unit if role == "capacity" and re.fullmatch(f"{RATE_UNIT}|[KMGT]", unit) else None

@@ -5,6 +5,7 @@ from typing import Any
 from mcnode.files.document import as_list, as_table, parse_document
 from mcnode.model.errors import InputError, at, quoted
 from mcnode.topology.graphs import Graph, Line
+from mcnode.topology.network import tidy
 
 IS_SCENARIO = "it is a scenario, which needs no importing; give it to mcnode solve"
 
@@ -51,7 +52,7 @@ def _flat(what: str, item: object) -> dict[str, Any]:
 
 def _id(value: object) -> str:
     """A list was a tuple, such as names the nodes of a grid."""
-    return str(tuple(value) if isinstance(value, list) else value)
+    return tidy(str(tuple(value) if isinstance(value, list) else value))
 
 
 def _end(link: dict[str, Any], *keys: str) -> Any:

@@ -18,7 +18,7 @@ def _rows(
     inside, count = not start, 0
     for number, raw in enumerate(text.split("\n"), 1):
         line = " ".join(raw.replace("\0", "").split())
-        if not line or line.startswith("#"):
+        if not line or line.startswith(("#", "```")):
             continue
         if not inside:
             inside = bool(re.match(start, line))

@@ -93,6 +93,11 @@ def test_units_that_do_not_fit_are_refused(imported, text, cause):
         imported(f"from,to,{text}")
 
 
+def test_a_row_under_the_header_may_give_the_units(imported):
+    link = imported("from,to,capacity,price\n,-,[Gbit/s],EUR/Mbps\na,b,2,0.5")[0].link("a", "b")
+    assert (link.capacity, link.price) == (2e9, 5e-7)
+
+
 def test_another_unit_changes_the_numbers_and_not_the_answer(imported):
     bits, megabits = imported(PRICED)[0], imported(PRICED, unit="mbps")[0]
     assert (bits.unit, megabits.unit) == ("bit/s", "Mbit/s")
