@@ -1,0 +1,79 @@
+from pathlib import Path
+
+import click
+import trio
+
+from mcnode.cli.commands.run import _metrics_address
+from mcnode.cli.main import JOURNALD
+from mcnode.client.sockets import RATES_SOCKET, locate
+from mcnode.daemon import logs
+from mcnode.files.node_file import NODE_FILE
+from mcnode.model.limits import check_number
+from mcnode.relay.gate import HOLD_DOWN
+from mcnode.relay.places import parse_ends
+from mcnode.relay.service import Options, Service
+
+_PATH = click.Path(path_type=Path, readable=False)
+
+
+@click.command("relay")
+@click.argument("path", metavar="NODE_TOML", type=_PATH)
+@click.option(
+    "--in",
+    "ins",
+    metavar="GROUP=[HOST:]PORT",
+    multiple=True,
+    help="At the group's source, take its stream here, by default on loopback.",
+)
+@click.option(
+    "--out",
+    "outs",
+    metavar="GROUP=[HOST:]PORT",
+    multiple=True,
+    help="At a receiver, deliver the layers that it takes here, by default on loopback.",
+)
+@click.option(
+    "--hold-down",
+    type=float,
+    metavar="SECONDS",
+    default=HOLD_DOWN,
+    show_default=True,
+    help="A layer that has stopped comes back once it has been allocated for so long.",
+)
+@click.option(
+    "--socket", type=_PATH, help="The daemon's rates.sock. By default, that beside NODE_TOML."
+)
+@click.option("--metrics", metavar="[HOST:]PORT", help="Serve Prometheus metrics, on loopback.")
+@click.option(
+    "--log-format",
+    type=click.Choice(logs.FORMATS, case_sensitive=False),
+    default="auto",
+    help="By default journald under systemd, and otherwise text.",
+)
+def command(
+    path: Path,
+    ins: tuple[str, ...],
+    outs: tuple[str, ...],
+    hold_down: float,
+    socket: Path | None,
+    metrics: str | None,
+    log_format: str,
+) -> None:
+    """Carry layered groups' streams, beside a node's daemon.
+
+    Layer k, from 1, is at PORT + 2(k - 1), and its RTCP at the next port. Streams are not
+    authenticated. SIGHUP reloads NODE_TOML, SIGUSR1 logs the counts, and SIGTERM stops the relay.
+    """
+    click.get_current_context().meta[JOURNALD] = log_format == "journald"
+    path = path / NODE_FILE if path.is_dir() else path
+    options = Options(
+        path=path,
+        socket=locate(socket or path.parent, RATES_SOCKET),
+        ins=parse_ends("--in", ins),
+        outs=parse_ends("--out", outs),
+        hold_down=check_number("--hold-down", hold_down, zero=True),
+        metrics=_metrics_address(metrics),
+    )
+    service = Service(options)
+    logs.configure(log_format, service.name, verbose=False)
+    trio.run(service.run)

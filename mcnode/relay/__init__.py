@@ -1,0 +1,1 @@
+"""Carries layered streams along their trees. The daemon decides, and the relay only forwards."""

@@ -1,0 +1,137 @@
+"""Where a relay's streams come from and go to, given node.toml, --in and --out."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from mcnode.files.disk import read_text
+from mcnode.files.document import as_fields, is_json, parse_document
+from mcnode.files.node_file import NODE_FILE, RELAY_OFFSET, Site, _parse_site
+from mcnode.model.address import HostPort, listening_address, parse_address
+from mcnode.model.errors import InputError, at, counted, quoted, suggestion
+from mcnode.model.units import UNITS
+from mcnode.relay.header import channels
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    """One group's way through a relay. `inlets` and `outlets` have a place for each channel."""
+
+    layers: tuple[float, ...]
+    """In bit/s, or zeros where the scenario has no unit."""
+    parent: HostPort | None
+    children: Mapping[str, HostPort]
+    inlets: tuple[HostPort, ...] = ()
+    outlets: tuple[HostPort, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Places:
+    address: HostPort
+    listen: HostPort
+    routes: Mapping[str, Route]
+    unused: list[str] = field(default_factory=list)
+    """Why some of --in and --out have no effect."""
+
+
+def read_keyless(path: Path) -> Site:
+    with at(path):
+        fields = as_fields(
+            f"the {NODE_FILE} that mcnode deploy writes",
+            parse_document(read_text(path), as_json=is_json(path)),
+            required=("name", "address", "neighbours", "groups"),
+            optional=(
+                *("version", "listen", "keys", "hold"),
+                *("method", "tolerance", "unit", "relay_port"),
+            ),
+        )
+        return _parse_site(fields, {})
+
+
+def parse_ends(option: str, texts: Iterable[str]) -> dict[str, HostPort]:
+    """The values of --in or --out, by group."""
+    ends = {}
+    for text in texts:
+        group, _, place = text.rpartition("=")
+        if re.fullmatch(r":?[0-9]+", place):
+            place = f"127.0.0.1:{place.removeprefix(':')}"
+        if not group or not re.search(r":[0-9]+$", place):
+            raise InputError(
+                f"{option} is {quoted(text)}; write it like video=127.0.0.1:5004, or video=5004"
+            )
+        if group in ends:
+            raise InputError(f"{option} names group {quoted(group)} twice; keep one")
+        ends[group] = _parse_end(option, place)
+    return ends
+
+
+def _parse_end(option: str, text: str) -> HostPort:
+    end = parse_address(option, text, wildcard=True)
+    if option == "--out":
+        if end.ip and end.ip.is_unspecified:
+            raise InputError(f"--out is {end}, which is no one host; give the player's address")
+        return end
+    if not (end.ip or end.is_loopback):
+        raise InputError(f"--in is {end}; give an IP address of this host, or [::]:{end.port}")
+    return listening_address(end, None)
+
+
+def find_places(site: Site, ins: Mapping[str, HostPort], outs: Mapping[str, HostPort]) -> Places:
+    config = site.config
+    roles = {group: role for group, role in config.roles.items() if role.layers}
+    scale = 10.0 ** UNITS[config.unit] if config.unit else 0.0
+    ends: dict[tuple[str, str], tuple[HostPort, ...]] = {}
+    owners: dict[HostPort, str] = {}
+    unused = []
+    for option, given in (("--in", ins), ("--out", outs)):
+        for group, first in given.items():
+            what, role = f"{option} of group {quoted(group)}", roles.get(group)
+            if group not in config.roles:
+                known = suggestion(group, roles)
+                unused.append(f"{what}: this node is in no such group{known}; name one of its own")
+            elif role is None:
+                unused.append(f"{what}: the group has no layers; give it some, and deploy again")
+            elif option == "--in" and role.parent is not None:
+                unused.append(f"{what}: this node is not its source; feed the source's relay")
+            elif option == "--out" and role.utility is None:
+                unused.append(f"{what}: this node is no receiver in it; play it at one that is")
+            else:
+                ends[option, group] = _spread(what, first, len(role.layers), owners)
+        owners.clear()  # One group's --out may feed another's --in.
+    routes = {
+        group: Route(
+            tuple(rate * scale for rate in role.layers),
+            _relay(site, role.parent) if role.parent is not None else None,
+            {child: _relay(site, child) for child in role.children},
+            ends.get(("--in", group), ()),
+            ends.get(("--out", group), ()),
+        )
+        for group, role in roles.items()
+    }
+    own = _relay(site, config.name)
+    return Places(own, site.listen._replace(port=own.port), routes, unused)
+
+
+def _spread(
+    what: str, first: HostPort, layers: int, owners: dict[HostPort, str]
+) -> tuple[HostPort, ...]:
+    places = tuple(first._replace(port=first.port + channel) for channel in channels(layers))
+    span = f"{what} takes ports {first.port} to {places[-1].port} for {counted(layers, 'layer')}"
+    if places[-1].port > 65535:
+        raise InputError(f"{span}; give a lower port")
+    for place in places:
+        if owners.setdefault(place, what) != what:
+            raise InputError(f"{span}, and {owners[place]} has {place.port} too; move one")
+    return places
+
+
+def _relay(site: Site, node: str) -> HostPort:
+    address = site.neighbours.get(node, site.address)
+    port = site.relay_ports.get(node, address.port + RELAY_OFFSET)
+    if port > 65535:
+        raise InputError(
+            f"the relay of {quoted(node)} would have port {port}, which is over 65535; "
+            "give it a relay_port"
+        )
+    return address._replace(port=port)
