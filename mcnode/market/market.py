@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Generator, Mapping, Sequence
 from dataclasses import replace
-from itertools import compress
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -72,7 +71,7 @@ class Market:
     def _with_layers(self, rationing: Rationing) -> _Trading[bool]:
         while not rationing.done:
             demand, choices = yield rationing.prices * self._shared, rationing.offers
-            rationing.hear(choices, demand)
+            rationing.hear(choices, demand.load)
             self.rounds.append(rationing.rounds[-1])
         if not self._shared.any():
             self.welfare_gap = rationing.welfare_bound - rationing.welfare
@@ -81,7 +80,7 @@ class Market:
         # An auction ends within its tolerance on either side, and a link must not end overloaded.
         tolerance = max(self._tolerance / 3, MIN_TOLERANCE)
         left = (uses.capacity - uses.load(held)) / (1 + tolerance)
-        rooms = compress(zip(self._links, left.tolist(), strict=True), self._shared)
+        rooms = zip(self._links, np.where(self._shared, left, uses.capacity).tolist(), strict=True)
         links = [replace(link, capacity=room) for link, room in rooms]
         free = np.zeros(len(uses))
         cleared, load = yield from self._clear(links, tolerance, uses.offers(free, held))
@@ -98,14 +97,9 @@ class Market:
     ) -> _Trading[tuple[bool, Floats]]:
         """The continuous groups' auction. Returns whether it cleared, and their last load."""
         auctioneer = Auctioneer(links, tolerance)
-        place = np.cumsum(self._shared) - 1
         while True:
-            prices = np.zeros(len(self._links))
-            prices[self._shared] = auctioneer.prices
-            demand, _ = yield prices, offers
-            auctioneer.hear(
-                replace(demand, link=place[demand.link], load=demand.load[self._shared])
-            )
+            demand, _ = yield auctioneer.prices * self._shared, offers
+            auctioneer.hear(demand)
             self.rounds.append(auctioneer.rounds[-1])
             if auctioneer.cleared is not None:
                 return auctioneer.cleared, demand.load

@@ -18,14 +18,6 @@ _STEPS = np.array(
 """Multiples of the continuous groups' load, between which its worth counts as linear."""
 
 
-class Others(NamedTuple):
-    """The continuous groups on each link, at the prices that they and the layered ones found."""
-
-    load: Floats
-    paid: Floats
-    """For that load, on all the links that carry it."""
-
-
 class _Room(NamedTuple):
     """What the room on each link is worth to continuous groups, in steps of falling slope."""
 
@@ -33,11 +25,12 @@ class _Room(NamedTuple):
     worth: Floats
 
     @classmethod
-    def of(cls, others: Others, prices: Floats, capacity: Floats) -> "_Room":
-        # They count as `log` utilities. A cut on one link costs them on their whole path, while
-        # more room on it is worth only that link's price.
-        load = np.minimum(others.load, capacity)
-        weight = np.where(_STEPS[1:] <= 1, others.paid[:, None], (prices * load)[:, None])
+    def of(cls, others: Floats, prices: Floats, capacity: Floats) -> "_Room":
+        # They count as `log` utilities. More room on a link is worth that link's price, but a cut
+        # hurts even on a free one, as their rate is worth the price of its whole path.
+        load = np.minimum(others, capacity)
+        path = np.maximum(prices, prices @ load / load.sum() if load.any() else 0.0)
+        weight = load[:, None] * np.where(_STEPS[1:] <= 1, path[:, None], prices[:, None])
         return cls(np.outer(load, np.diff(_STEPS)), weight * np.diff(np.log(_STEPS)))
 
     def value(self, room: Floats) -> float:
@@ -57,8 +50,11 @@ class Pool:
         self._layers.append(layers)
         self._values.append(values)
 
-    def best(self, prices: Floats, capacity: Floats, others: Others) -> Indices:
-        """The layers on each use. They are worth no less than those of any round that fitted."""
+    def best(self, prices: Floats, capacity: Floats, others: Floats) -> Indices:
+        """The layers on each use. They are worth no less than those of any round that fitted.
+
+        `others` is the continuous groups' load at these prices.
+        """
         uses, layers, values = self._uses, np.array(self._layers), np.array(self._values)
         room, everyone = _Room.of(others, prices, capacity), np.arange(len(uses.names))
         rates = np.array([uses.rate(each) for each in layers])

@@ -10,8 +10,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from mcnode.market.demand import Demand
-from mcnode.market.pool import Others, Pool
+from mcnode.market.pool import Pool
 from mcnode.market.streams import ROUNDING, Choice, Offers, Stream, Uses
 from mcnode.model.floats import Floats, Indices
 from mcnode.model.result import Round
@@ -75,7 +74,7 @@ class Rationing:
         self._ends = [link.ends for link in links]
         self._shared = np.array([ends in shared for ends in self._ends], dtype=bool)
         self._capacity = self.uses.capacity * (1 - RESERVED * self._shared)
-        self._others = Others(np.zeros(len(links)), np.zeros(len(links)))
+        self._others = np.zeros(len(links))
         self._pool = Pool(self.uses)
         known = dict(zip(start._ends, start.prices, strict=True)) if start else {}
         prices = np.array([known.get(ends, 0.0) for ends in self._ends])
@@ -86,13 +85,11 @@ class Rationing:
         )
         self.offers: Offers = next(self._asking)
 
-    def hear(self, choices: Mapping[str, Choice], demand: Demand | None = None) -> None:
+    def hear(self, choices: Mapping[str, Choice], load: Floats | None = None) -> None:
+        """`load` is that of the continuous groups, on each link."""
+        if load is not None:
+            self._others = load
         with np.errstate(all="ignore"):
-            if demand is not None:
-                path = np.bincount(demand.cluster, self.prices[demand.link], len(demand.rate))
-                paid = (demand.rate * path)[demand.cluster]
-                totals = np.bincount(demand.link, paid, len(self.prices)).astype(np.float64)
-                self._others = Others(demand.load, np.nan_to_num(totals, posinf=0.0))
             try:
                 self.offers = self._asking.send(choices)
             except StopIteration:
@@ -118,7 +115,7 @@ class Rationing:
         if (yield from self._find_prices(effort)):
             yield from self._close(self.taken, self._capacity)
             return
-        capacity = np.maximum(self._capacity - self._others.load, 0.0)
+        capacity = np.maximum(self._capacity - self._others, 0.0)
         for multiples in effort.fills:
             filled = yield from self._fill(self._nothing, multiples, capacity)
             yield from self._ask(0.0, filled)
@@ -139,7 +136,7 @@ class Rationing:
             if bound < self.welfare_bound or self._shared.any():
                 best = self.prices
             self.welfare_bound = min(self.welfare_bound, bound)
-            use = (uses.load(self.taken) + self._others.load) / self._capacity
+            use = (uses.load(self.taken) + self._others) / self._capacity
             over = use > 1 + ROUNDING
             if not (over | self._shared).any() and self._gap() <= _CLOSE_ENOUGH:
                 self.prices = best
@@ -195,5 +192,5 @@ class Rationing:
         values = surplus + uses.by_group(charged * uses.rate(self.taken))
         self.welfare = float(values.sum())
         self._pool.add(self.taken, values)
-        self.rounds.append(uses.distance(self.prices, uses.load(self.taken) + self._others.load))
+        self.rounds.append(uses.distance(self.prices, uses.load(self.taken) + self._others))
         return values, float(surplus.sum())

@@ -11,7 +11,7 @@ from mcnode.model.messages import Quota
 from mcnode.model.result import GroupResult, ReceiverResult, TreeLink
 from mcnode.model.scenario import Ends, Group, Scenario, Tree
 
-_TIE = 1e-14
+_TIE = 1e-12
 """Gains that differ by less than this part of the worth behind them differ by rounding alone."""
 
 

@@ -1,0 +1,58 @@
+from dataclasses import replace
+
+import pytest
+
+from mcnode import Layers, Scenario, solve
+from mcnode.market.auctioneer import Auctioneer
+from mcnode.market.demand import Observer, on_sale
+from mcnode.market.market import Market
+from mcnode.market.streams import Choice
+from mcnode.model.result import welfare
+from mcnode.solver.layered import continuous_part, layered_trees
+from mcnode.solver.rationing import streams
+from tests.solver.layered import mixed
+
+TOLERANCE = 1e-3
+
+
+def answers(scenario, sold, prices):
+    """The continuous groups' results at those prices."""
+    priced = [replace(link, price=price) for link, price in zip(sold, prices, strict=True)]
+    return solve(Scenario(priced, continuous_part(scenario).groups), tolerance=1e-6).groups
+
+
+def trade(scenario, start=None):
+    """The finished market, and the welfare that it reached."""
+    sold, trees = on_sale(scenario.links, scenario.tree_links()), layered_trees(scenario)
+    market = Market(sold, streams(trees), continuous_part(scenario).tree_links(), TOLERANCE, start)
+    observer = Observer(sold, 1e-6)
+    while market.cleared is None:
+        groups = answers(scenario, sold, market.prices)
+        choices = {name: Choice(*tree.choose(market.offers[name])) for name, tree in trees.items()}
+        market.hear(observer.demand(groups, {}), choices)
+    return market, welfare(scenario.groups, groups) + sum(c.surplus for c in choices.values())
+
+
+def test_without_layers_it_is_the_continuous_auction():
+    scenario = continuous_part(mixed(0))
+    sold = on_sale(scenario.links, scenario.tree_links())
+    auctioneer, observer = Auctioneer(sold, TOLERANCE), Observer(sold, 1e-6)
+    while auctioneer.cleared is None:
+        auctioneer.hear(observer.demand(answers(scenario, sold, auctioneer.prices), {}))
+    market, _ = trade(scenario)
+    assert (market.cleared, market.offers, market.welfare_gap) == (True, {}, None)
+    assert market.rounds == auctioneer.rounds
+    assert market.prices.tolist() == auctioneer.prices.tolist()
+
+
+def test_a_warm_market_takes_fewer_rounds_and_its_bound_holds_for_the_new_audience():
+    scenario = mixed(1)
+    group = scenario.groups["g1"]
+    keen = replace(
+        group, receivers={**group.receivers, next(iter(group.receivers)): Layers([9, 20])}
+    )
+    changed = replace(scenario, groups={**scenario.groups, "g1": keen})
+    (cold, best), (warm, reached) = trade(changed), trade(changed, trade(scenario)[0])
+    assert warm.cleared and len(warm.rounds) < len(cold.rounds) - 30
+    assert reached == pytest.approx(best, rel=0.01)
+    assert reached + warm.welfare_gap >= best
