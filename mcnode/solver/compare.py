@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mcnode.market.auctioneer import split_tolerance
-from mcnode.market.demand import Demand, demand_of, on_sale
+from mcnode.market.demand import on_sale
+from mcnode.market.routes import Trees, sums
 from mcnode.model.floats import Floats
 from mcnode.model.result import finite
 from mcnode.model.scenario import Ends, Group, Link, Scenario
@@ -64,13 +65,19 @@ def _best_welfare(flows: Sequence[_Flow], sold: Sequence[Link], tolerance: float
     uses = [(n, numbers[ends]) for n, f in enumerate(flows) for ends in f.links if ends in numbers]
     user, used = np.array(uses, dtype=np.int64).reshape(-1, 2).T
 
-    def respond(prices: Floats) -> tuple[Solution, Demand]:
-        charges = np.bincount(user, prices[used], len(links)).astype(np.float64)
-        solution = forest.solve(charges, split_tolerance(tolerance))
-        rates, slopes = solution.rate[tops][user], solution.sensitivity[tops][user]
-        return solution, demand_of(user, used, rates, slopes, len(sold))
+    # To the market it is a chain of its links, with its receivers at the end.
+    previous = np.where(np.diff(user, prepend=-1) == 0, np.arange(len(user)) - 1, -1)
+    last = np.full(len(flows), -1)
+    np.maximum.at(last, user, np.arange(len(user)))
+    ends = np.repeat(last, [len(flow.utilities) for flow in flows])
+    leaves = len(user) + np.arange(len(ends))
+    trees = Trees(np.append(previous, ends), np.append(used, np.full(len(ends), -1)), leaves)
 
-    clearing = hold(sold, tolerance, respond)
+    def split(prices: Floats) -> tuple[Solution, Floats]:
+        solution = forest.solve(sums(user, prices[used], len(links)), split_tolerance(tolerance))
+        return solution, solution.rate[np.append(tops[user], forest.receivers)]
+
+    clearing = hold(sold, trees, forest, split, tolerance)
     rates = clearing.solution.rate[forest.receivers].tolist()
     welfare = sum(map(Utility.value, forest.utilities, rates))
     return finite(welfare) if clearing.cleared else None

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from mcnode.model.floats import INFINITY_BITS, SMALLEST, Floats, Indices
 from mcnode.model.scenario import Scenario
 from mcnode.model.utility import Utility, stack
+from mcnode.splitting.sensitivity import NUDGE
 
 _MANTISSA = 52
 # A numpy call costs about as much as this many elements.
@@ -30,10 +31,8 @@ class Solution:
     high: Floats
     rate: Floats
     share: Floats
-    root: Indices
-    """The top slot of the links that carry each slot's rate together."""
-    sensitivity: Floats
-    """At such a top slot, how fast its rate falls as its price rises."""
+    charged: Floats
+    """The link's price plus the share."""
 
 
 class _Level(NamedTuple):
@@ -105,8 +104,18 @@ class Forest:
             window = _rates(np.stack([low, low + (1 << spare)], axis=1))
             return self._settle(window, price, joined)
 
+    def gives(self, solution: Solution) -> Floats:
+        """For each receiver, how fast its demand falls as the logarithm of its price rises."""
+        gives = np.zeros(len(self.parent))
+        with np.errstate(all="ignore"):
+            for slots, utilities in self._stacks:
+                price = solution.charged[slots, None]
+                more, less = (utilities.demand(price * (1 + nudge)) for nudge in (-NUDGE, NUDGE))
+                gives[slots] = (more - less)[:, 0] / (2 * NUDGE)
+        return gives[self.receivers]
+
     def splitting_roots(self, solution: Solution, tolerance: float) -> Indices:
-        """Like `solution.root`, but rates that tie within the tolerance share a tree."""
+        """The top slot of each slot's splitting tree. Rates that tie share a tree."""
         roots, rate = np.arange(len(self.parent)), solution.rate
         for slots, parent, _, _ in self._levels:
             tied = (solution.share[slots] > 0) | (rate[slots] >= rate[parent] * (1 - tolerance))
@@ -155,8 +164,6 @@ class Forest:
             )
             root[slots] = np.where(joined[slots], root[parent], root[slots])
 
-        drop = bids[:, 0] - bids[:, 1]
-        sensitivity = np.where((low > 0) & (drop > 0), (high - low) / drop, 0.0)
         high = np.where((low == 0) & (bids[root, 0] <= price[root]), 0.0, high)
         rate, charges = np.zeros(len(price)), price + share
         for buyers, utilities in self._stacks:
@@ -164,7 +171,7 @@ class Forest:
             rate[buyers] = np.clip(wanted[:, 0], low[buyers], high[buyers])
         for slots, _, parents, starts in reversed(self._levels):
             rate[parents] = np.maximum.reduceat(rate[slots], starts)
-        return Solution(low, high, rate, share, root, sensitivity)
+        return Solution(low, high, rate, share, charges)
 
 
 def _rates(bits: Indices) -> Floats:

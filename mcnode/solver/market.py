@@ -1,4 +1,4 @@
-"""The auction, with the central solver in the place of an overlay."""
+"""The central market. It knows the utilities, so one split is usually enough to confirm it."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -6,10 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mcnode.market.auctioneer import Auctioneer, OnRound, split_tolerance
-from mcnode.market.demand import Demand, demand_of, on_sale
+from mcnode.market.curves import Arcs
+from mcnode.market.demand import Demand, Purchases
+from mcnode.market.interior import GREATEST_PRICE, clearing_prices
+from mcnode.market.routes import Routes, Trees
 from mcnode.model.floats import Floats
 from mcnode.model.result import Round
 from mcnode.model.scenario import Link, Scenario
+from mcnode.solver.arcs import EXACT, arcs_of
 from mcnode.solver.forest import Forest, Solution
 
 
@@ -23,38 +27,53 @@ class Clearing(NamedTuple):
 
 def hold(
     sold: Sequence[Link],
+    trees: Trees,
+    forest: Forest,
+    split: Callable[[Floats], tuple[Solution, Floats]],
     tolerance: float,
-    respond: Callable[[Floats], tuple[Solution, Demand]],
     on_round: OnRound | None = None,
 ) -> Clearing:
-    auctioneer = Auctioneer(sold, tolerance)
-    while True:
-        prices = auctioneer.prices
-        solution, demand = respond(prices)
-        auctioneer.hear(demand)
+    """`trees` lead to the forest's receivers, and `split` gives the rate in each of their slots."""
+    rounds: list[Round] = []
+
+    def note(step: Round) -> None:
+        rounds.append(step)
         if on_round:
-            on_round(auctioneer.rounds)
-        if auctioneer.cleared is not None:
-            return Clearing(auctioneer.cleared, prices, solution, auctioneer.rounds)
+            on_round(rounds)
+
+    start = None
+    if sold and EXACT.issuperset(map(type, forest.utilities)):
+        routes = Routes(trees, np.array([link.capacity for link in sold]))
+        start = clearing_prices(routes, Arcs.of(map(arcs_of, forest.utilities)), tolerance, note)
+    auctioneer = Auctioneer(sold, tolerance, start, greatest=GREATEST_PRICE)
+    # The auctioneer has no use for clusters, so each slot passes for one.
+    names, alone = range(len(forest.receivers)), np.arange(len(trees.parent))
+    while auctioneer.cleared is None:
+        solution, carried = split(auctioneer.prices)
+        rates, prices = solution.rate[forest.receivers], solution.charged[forest.receivers]
+        bought = Purchases(names, rates, prices, forest.gives(solution))
+        auctioneer.hear(Demand.of(trees, carried, alone, len(sold), bought))
+        note(auctioneer.rounds[-1])
+    return Clearing(auctioneer.cleared, auctioneer.prices, solution, rounds)
 
 
 def clear(
     scenario: Scenario, forest: Forest, tolerance: float, on_round: OnRound | None
 ) -> tuple[Clearing, Floats]:
     """The multirate market's outcome, and the price of every link in the scenario."""
-    sold = on_sale(scenario.links, scenario.tree_links())
-    numbers = {link.ends: number for number, link in enumerate(sold)}
-    place = np.array([numbers.get(link.ends, -1) for link in scenario.links])
-    slots = np.flatnonzero((forest.link >= 0) & (place[forest.link] >= 0))
+    used = np.unique(forest.link[forest.link >= 0]).tolist()
+    positions = [number for number in used if scenario.links[number].capacity < np.inf]
+    place = np.full(len(scenario.links) + 1, -1)
+    place[positions] = np.arange(len(positions))
+    trees = Trees(forest.parent, place[forest.link], forest.receivers)
 
     def everywhere(prices: Floats) -> Floats:
-        return np.append(prices, 0.0).take(place)
+        return np.append(prices, 0.0).take(place[:-1])
 
-    def respond(prices: Floats) -> tuple[Solution, Demand]:
+    def split(prices: Floats) -> tuple[Solution, Floats]:
         solution = forest.solve(everywhere(prices), split_tolerance(tolerance))
-        roots, links = solution.root[slots], place[forest.link[slots]]
-        rates, slopes = solution.rate[slots], solution.sensitivity[roots]
-        return solution, demand_of(roots, links, rates, slopes, len(sold))
+        return solution, solution.rate
 
-    clearing = hold(sold, tolerance, respond, on_round)
+    sold = [scenario.links[number] for number in positions]
+    clearing = hold(sold, trees, forest, split, tolerance, on_round)
     return clearing, everywhere(clearing.prices)

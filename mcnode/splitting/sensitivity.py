@@ -4,12 +4,12 @@ import math
 
 from mcnode.model.utility import Utility
 
-_NUDGE = 1e-7
+NUDGE = 1e-7
 
 
 def sensitivity(utility: Utility, price: float) -> float:
     """How fast demand falls as the price rises."""
-    step = price * _NUDGE
+    step = price * NUDGE
     if step == 0:
         return 0.0
     slope = (utility.demand(price - step) - utility.demand(price + step)) / (2 * step)

@@ -76,7 +76,7 @@ def test_a_demand_that_overflows_at_the_first_prices_is_not_unbounded():
 
 @pytest.mark.parametrize(
     ("others", "cap", "status", "warned"),
-    [({"a": Exp()}, math.inf, 0, True), ({}, math.inf, 3, True), ({"a": Exp()}, 20, 0, False)],
+    [({"a": Exp()}, math.inf, 0, True), ({}, math.inf, 0, True), ({"a": Exp()}, 20, 0, False)],
 )
 def test_a_link_that_no_price_fills_is_named(tmp_path, others, cap, status, warned):
     links = [Link("s", "a", capacity=1), Link("s", "b", capacity=1000)]

@@ -1,0 +1,161 @@
+"""A receiver's demand curve, as far as the rounds so far have shown it.
+
+Each round gives a point: a rate at a *level*, the logarithm of a price. Points that lie on one arc
+form a stretch, and so do points at one rate. Two points and their gives fix an arc, so a built-in
+utility is soon known exactly. Between and beyond the stretches the sketch is a guess, made so that
+a wrong one narrows the gap by a good part.
+"""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+from mcnode.market.curves import Arc
+
+_ENDLESS = 1e300
+_TRUSTED = 0.4
+"""The part of a gap over which the stretch at either side is taken to go on."""
+
+
+class _Point(NamedTuple):
+    level: float
+    rate: float
+    give: float
+    round: int
+
+
+class _Stretch(NamedTuple):
+    points: list[_Point]
+    arc: Arc | None
+    """None if the rate is the same at all the points."""
+
+    def span(self) -> float:
+        """How far to look past a flat stretch for its end. It grows with every miss."""
+        levels = [point.level for point in self.points if point.level > -math.inf]
+        return max(levels[0] - levels[-1], 0.5) if levels else 0.5
+
+
+class Sketch:
+    def __init__(self) -> None:
+        self._points: list[_Point] = []
+        """From the dearest to the cheapest."""
+        self._rounds = 0
+        self._endless = False
+
+    def add(self, rate: float, price: float, give: float) -> None:
+        """`give` is NaN if unknown. Earlier points that contradict this one are dropped."""
+        self._rounds += 1
+        if price == 0 and rate == math.inf:
+            self._endless = True
+            return
+        level, rate = math.log(price) if price else -math.inf, min(rate, _ENDLESS)
+        if not (price and 0 < rate < _ENDLESS) or give <= 1e-9 * rate:
+            give = 0.0
+        new = _Point(level, rate, give if give < math.inf else math.nan, self._rounds)
+        dearer = [p for p in self._points if p.level > level and p.rate <= rate]
+        cheaper = [p for p in self._points if p.level < level and p.rate >= rate]
+        self._points = [*dearer, new, *cheaper]
+
+    def arcs(self, ceiling: float, usual: float) -> list[Arc]:
+        """`ceiling` is the most that the path carries, and e^`usual` what others pay in all."""
+        if not self._points:
+            return [Arc(ceiling, usual - math.log(ceiling), ceiling, 1.0)]
+        stretches = _stretches(_with_gives(self._points))
+        first, last = stretches[0], stretches[-1]
+        arcs, low = [], 0.0
+        if first.arc is None and (rate := first.points[0].rate) > 0:
+            level, span = first.points[0].level, first.span()
+            if level == -math.inf:
+                level = usual - math.log(min(rate, ceiling)) - 2 * span
+            arcs.append(_bridge(0.0, level + 3 * span, min(rate, 4 * ceiling), level + span))
+        for dear, cheap in pairwise(stretches):
+            high, between, resumed = _gap(dear, cheap, ceiling)
+            if dear.arc:
+                arcs.append(dear.arc.between(low, high))
+            arcs += between
+            low = resumed
+        level, rate, *_ = last.points[-1]
+        if last.arc:
+            end = last.arc.rate_at(-math.inf) if last.arc.bend < 0 else math.inf
+            arcs.append(last.arc.between(low, end))
+        elif level > -math.inf and (rate == 0 or self._endless):
+            arcs.append(Arc(rate, level - 2 * last.span(), ceiling, 1.0, rate))
+        arcs = [arc for arc in arcs if arc.high - arc.low > ceiling * 1e-14]
+        # A receiver that wants nothing even for free gets an arc too short to matter.
+        return arcs or [Arc(0.0, usual - math.log(ceiling), ceiling, 0.0, 0.0, ceiling * 1e-15)]
+
+
+def _with_gives(points: list[_Point]) -> list[_Point]:
+    """Where no give was reported, take the elasticity from the nearest point, or else as 1."""
+    filled = []
+    for place, point in enumerate(points):
+        if math.isnan(point.give):
+            near = points[max(place - 1, 0) : place] + points[place + 1 : place + 2]
+            chords = [
+                (abs(run), (math.log(point.rate) - math.log(other.rate)) / run)
+                for other in near
+                if 0 < other.rate < _ENDLESS
+                and (abs(run := other.level - point.level) < math.inf or other.rate == point.rate)
+            ]
+            elasticity = min(chords)[1] if chords else 1.0
+            flat = any(other.rate == point.rate for other in near)
+            point = point._replace(give=0.0 if flat else elasticity * point.rate)
+        filled.append(point)
+    return filled
+
+
+def _stretches(points: list[_Point]) -> list[_Stretch]:
+    stretches: list[_Stretch] = []
+    for point in points:
+        if stretches:
+            earlier, arc = stretches[-1]
+            joined = [*earlier, point]
+            flat = not arc and not point.give and point.rate == earlier[0].rate
+            if flat or (arc and point.give and (arc := _arc_through(joined))):
+                stretches[-1] = _Stretch(joined, arc)
+                continue
+        stretches.append(_Stretch([point], _arc_through([point]) if point.give else None))
+    return stretches
+
+
+def _arc_through(points: list[_Point]) -> Arc | None:
+    """One that is exact at the newest of the points, if it passes close to the others."""
+    first, last, newest = points[0], points[-1], max(points, key=lambda point: point.round)
+    elasticity = newest.give / newest.rate
+    bend = min(elasticity, 1.0)
+    if last.rate > first.rate * (1 + 1e-5):
+        # Any more bend would have the curve rise without limit before the rate is down to 0.
+        bend = min((last.give - first.give) / (last.rate - first.rate), elasticity)
+    arc = Arc(newest.rate, newest.level, newest.give, bend)
+    for point in points:
+        miss = abs(arc.level_at(point.rate) - point.level)
+        if not miss <= 1e-3 * abs(point.level - newest.level) + 1e-13 * (1 + abs(point.level)):
+            return None
+    return arc
+
+
+def _gap(dear: _Stretch, cheap: _Stretch, ceiling: float) -> tuple[float, list[Arc], float]:
+    """The rate to which one stretch goes on, what comes between, and where the next takes over."""
+    (top, low, *_), (bottom, high, *_) = dear.points[-1], cheap.points[0]
+    # An arc that runs into a flat stretch's rate most likely ends there, in a cap or a kink.
+    if dear.arc and not cheap.arc and dear.arc.level_at(high) > bottom:
+        return high, [], high
+    if cheap.arc and not dear.arc and cheap.arc.level_at(low) <= top:
+        return low, [], low
+    if low >= high:
+        return low, [], low
+    if bottom == -math.inf:
+        bottom = top - 6 * dear.span()
+    rise, fall = _TRUSTED * (high - low), _TRUSTED * (top - bottom)
+    top, bottom = top - fall, bottom + fall
+    if dear.arc:
+        low = min(low + rise, dear.arc.rate_at(top))
+        top = dear.arc.level_at(low)
+    if cheap.arc:
+        high = max(high - rise, cheap.arc.rate_at(bottom))
+        bottom = cheap.arc.level_at(high)
+    return low, [_bridge(low, top, min(high, low + 4 * ceiling), bottom)], high
+
+
+def _bridge(low: float, top: float, high: float, bottom: float) -> Arc:
+    return Arc(low, top, (high - low) / max(top - bottom, 1e-12), 0.0, low, high)
