@@ -1,4 +1,4 @@
--- Wireshark dissector for mcnode, protocol version 1. It knows the protocol on any UDP port.
+-- Wireshark dissector for mcnode, protocol versions 1 and 2. It knows them on any UDP port.
 --
 --   wireshark -X lua_script:mcnode.lua run.pcapng
 --
@@ -8,17 +8,18 @@
 local mcnode = Proto("mcnode", "mcnode multicast price splitting")
 
 local MAGIC = "MCND"
-local VERSION = 1
+local VERSION = 2
 local MAC_BYTES = 16
 local BID_BYTES = 8
+local GREETING_BYTES = 25
 local UDP_HEADER_BYTES = 8
 
 local TYPES = {
     [1] = "Reset", [2] = "DemandInterval", [3] = "Working", [4] = "Ack",
-    [5] = "Hello", [6] = "Challenge", [7] = "Request", [8] = "Reply",
+    [5] = "Hello", [6] = "Challenge", [7] = "Request", [8] = "Reply", [9] = "Hellos",
 }
-local METHODS = { [1] = "sweep", [2] = "bisection" }
-local STEPS = { [1] = "SPLIT", [2] = "BID", [3] = "SHARE" }
+local METHODS = { [1] = "sweep", [2] = "bisection", [3] = "layers" }
+local STEPS = { [1] = "SPLIT", [2] = "BID", [3] = "SHARE", [4] = "TAKE" }
 
 local f = {}
 
@@ -45,6 +46,8 @@ declare("uint32", "stamp", "Stamp (microseconds)")
 declare("uint32", "echo", "Echo (microseconds)")
 declare("uint8", "flags", "Flags", base.HEX)
 declare("bool", "tentative", "Tentative", 8, nil, 1)
+declare("bool", "patient", "Late children may be reported", 8, nil, 2)
+declare("bool", "confirms", "Confirms the Reset before", 8, nil, 4)
 declare("uint8", "method", "Method", base.DEC, METHODS)
 declare("uint8", "step", "Step", base.DEC, STEPS)
 declare("uint8", "cell", "Cell")
@@ -55,22 +58,34 @@ declare("double", "tolerance", "Tolerance")
 declare("double", "window_low", "Window, low end")
 declare("double", "window_high", "Window, high end")
 declare("double", "time_limit", "Time limit (seconds)")
+declare("uint8", "layer_count", "Number of layers")
+declare("uint8", "charge_count", "Number of layers to take")
+declare("double", "layers", "Layer's rate")
+declare("double", "charges", "Charge")
 declare("bool", "final", "Final", 8, nil, 1)
 declare("bool", "wants_ack", "Wants an Ack", 8, nil, 2)
 declare("bool", "receiver", "Has a receiver's rate and price", 8, nil, 4)
+declare("bool", "on_trial", "Rests on a trial price", 8, nil, 8)
+declare("bool", "empty", "No receiver in the subtree", 8, nil, 16)
+declare("bool", "left", "The receiver has left", 8, nil, 32)
 declare("uint8", "bid_count", "Number of bids")
 declare("double", "low", "Demand, at least")
 declare("double", "high", "Demand, at most")
 declare("double", "rate", "Rate")
 declare("double", "bids", "Bid")
+declare("uint8", "payment_count", "Number of payments")
+declare("double", "payments", "Payment")
 declare("bool", "from_child", "From the child", 8, nil, 1)
 declare("bool", "wants_reply", "Wants a reply", 8, nil, 2)
 declare("bool", "cut_off", "Cut off", 8, nil, 4)
+declare("bool", "late", "Held up by a late child", 8, nil, 8)
+declare("bool", "void", "The revision in use is void", 8, nil, 16)
 declare("uint64", "auction", "Auction", base.HEX)
 declare("uint16", "node_length", "Length of the node's name")
 declare("uint16", "group_length", "Length of the group's name")
 declare("string", "node_name", "Node's name")
 declare("string", "group_name", "Group's name")
+declare("uint8", "count", "Number of greetings")
 declare("uint64", "nonce", "Nonce", base.HEX)
 declare("uint64", "response", "Response", base.HEX)
 declare("uint32", "turn", "Turn")
@@ -87,6 +102,7 @@ local cut = ProtoExpert.new(
 mcnode.experts = { malformed, cut }
 
 -- Each entry is a field and its size: a number of bytes, or the earlier field that counts it.
+-- A `list` has items of `each` bytes, and `since` is the first version that has the field.
 local HEADER = {
     { "magic", 4 }, { "version", 1 }, { "type", 1 },
     { "header_flags", 2, bits = { "authenticated" } },
@@ -95,29 +111,40 @@ local HEADER = {
     { "stamp", 4 }, { "echo", 4 },
 }
 local PIECE = { { "turn", 4 }, { "pieces", 4 }, { "data_length", 2 }, { "data", "data_length" } }
+local HELLO_BITS = { "from_child", "wants_reply", "cut_off", "late", "void" }
+local GREETING = {
+    { "group_id", 8 }, { "number", 8 }, { "flags", 1, bits = HELLO_BITS }, { "revision", 8 },
+}
 local BODIES = {
     Reset = {
-        { "flags", 1, bits = { "tentative" } },
+        { "flags", 1, bits = { "tentative", "patient", "confirms" } },
         { "method", 1 }, { "step", 1 }, { "cell", 1 }, { "epoch", 4 }, { "revision", 8 },
         { "price", 8 }, { "tolerance", 8 }, { "window_low", 8 }, { "window_high", 8 },
-        { "time_limit", 8 },
+        { "time_limit", 8 }, { "layer_count", 1, since = 2 }, { "charge_count", 1, since = 2 },
+        { "layers", "layer_count", since = 2, each = BID_BYTES, list = "Layers" },
+        { "charges", "charge_count", since = 2, each = BID_BYTES, list = "Charges, by layer" },
     },
     DemandInterval = {
-        { "flags", 1, bits = { "final", "wants_ack", "receiver" } },
+        { "flags", 1, bits = { "final", "wants_ack", "receiver", "on_trial", "empty", "left" } },
         { "bid_count", 1 }, { "low", 8 }, { "high", 8 },
         { "rate", 8, needs_flag = 4 }, { "price", 8, needs_flag = 4 },
-        { "bids", "bid_count", each = BID_BYTES },
+        { "payment_count", 1, since = 2 },
+        { "bids", "bid_count", each = BID_BYTES, list = "Bids, from the lowest rung or layer up" },
+        { "payments", "payment_count", since = 2, each = BID_BYTES, list = "Payments, by layer" },
     },
     Working = {},
     Ack = {},
     Hello = {
-        { "flags", 1, bits = { "from_child", "wants_reply", "cut_off" } },
+        { "flags", 1, bits = HELLO_BITS },
         { "revision", 8 }, { "auction", 8 }, { "node_length", 2 }, { "group_length", 2 },
         { "node_name", "node_length" }, { "group_name", "group_length" },
     },
     Challenge = { { "nonce", 8 }, { "response", 8 } },
     Request = PIECE,
     Reply = PIECE,
+    Hellos = {
+        { "auction", 8 }, { "count", 1 }, { "greetings", "count", each = GREETING_BYTES },
+    },
 }
 
 -- Names by id, as Hellos have given them so far.
@@ -130,8 +157,10 @@ end
 
 local function add(tree, entry, range, got)
     local field = f[entry[1]]
-    if entry.each then
-        local list = tree:add(range, "Bids, from the lowest rung up")
+    if not field then
+        return -- Greetings have a layout of their own.
+    elseif entry.list then
+        local list = tree:add(range, entry.list)
         for at = 0, range:len() - entry.each, entry.each do
             list:add(field, range:range(at, entry.each))
         end
@@ -150,7 +179,9 @@ end
 local function walk(layout, tvb, tree, at, limit, got)
     for _, entry in ipairs(layout) do
         local size = entry[2]
-        if type(size) == "string" then
+        if entry.since and got.version:uint() < entry.since then
+            size = 0
+        elseif type(size) == "string" then
             size = got[size]:uint() * (entry.each or 1)
         end
         if at + size > limit then
@@ -184,8 +215,20 @@ local function add_name(tree, role, got)
     return name or hex(id)
 end
 
+local function add_greetings(tvb, tree, range)
+    for at = range:offset(), range:offset() + range:len() - GREETING_BYTES, GREETING_BYTES do
+        local item, got = tree:add(tvb(at, GREETING_BYTES), "Greeting"), {}
+        walk(GREETING, tvb, item, at, at + GREETING_BYTES, got)
+        item:append_text(" for " .. add_name(item, "group", got))
+    end
+end
+
 local function summary(kind, got)
-    if kind == "Reset" then
+    if kind == "Hellos" then
+        return string.format(" for %d groups", got.count:uint())
+    elseif got.layers and STEPS[got.step:uint()] == "TAKE" then
+        return string.format(" TAKE %d of %d layers", got.charge_count:uint(), got.layer_count:uint())
+    elseif kind == "Reset" then
         return string.format(" %s at price %g", STEPS[got.step:uint()] or "?", got.price:float())
     elseif kind == "DemandInterval" then
         local state = got.bids and ", with bids" or has(got.flags, 1) and ", final" or ""
@@ -202,7 +245,7 @@ end
 local function dissect(tvb, pinfo, tree)
     local captured, length, got = tvb:len(), tvb:reported_len(), {}
     local at, whole = walk(HEADER, tvb, tree, 0, captured, got)
-    if got.version and got.version:uint() ~= VERSION then
+    if got.version and (got.version:uint() < 1 or got.version:uint() > VERSION) then
         return complain(tree, pinfo, malformed, "Unknown protocol version")
     elseif at > length then
         return complain(tree, pinfo, malformed, "Too short for a header")
@@ -210,7 +253,7 @@ local function dissect(tvb, pinfo, tree)
         return complain(tree, pinfo, cut, "Cut short by the capture")
     end
     local kind = TYPES[got.type:uint()]
-    if not kind then
+    if not kind or (kind == "Hellos" and got.version:uint() < 2) then
         return complain(tree, pinfo, malformed, "Unknown packet type")
     end
 
@@ -219,6 +262,9 @@ local function dissect(tvb, pinfo, tree)
     learn(got.sender_id, got.node_name)
     learn(got.group_id, got.group_name)
     add_name(tree, "group", got)
+    if got.greetings then
+        add_greetings(tvb, tree, got.greetings)
+    end
     local sender, recipient = add_name(tree, "sender", got), add_name(tree, "recipient", got)
     local number = tostring(got.number:uint64())
     local text = kind .. (number ~= "0" and " #" .. number or "")

@@ -9,7 +9,17 @@ from mcnode.capture.packet import Packet
 from mcnode.model.result import finite
 from mcnode.model.trace import Socket
 from mcnode.wire import layout
-from mcnode.wire.packets import Body, Challenge, DemandInterval, Header, Hello, Piece, Reset
+from mcnode.wire.packets import (
+    Body,
+    Challenge,
+    DemandInterval,
+    Header,
+    Hello,
+    Hellos,
+    HoldUp,
+    Piece,
+    Reset,
+)
 
 MALFORMED = "Malformed"
 UNKNOWN = "Unknown"
@@ -41,7 +51,7 @@ def packet_fields(packet: Packet, names: Names) -> dict[str, Any]:
     if packet.header:
         fields |= _header_fields(packet.header, names, len(seen.data))
     if packet.body:
-        fields |= _body_fields(packet.body)
+        fields |= _body_fields(packet.body, names)
     if packet.error:
         fields["error"] = packet.error
     return fields
@@ -55,6 +65,7 @@ def _address(socket: Socket) -> str:
 def _header_fields(header: Header, names: Names, captured: int) -> dict[str, Any]:
     # Random 64-bit numbers go as text, because most readers of JSON would round them.
     fields = {
+        "version": header.version,
         "group": names[header.group] if header.group else None,
         "sender": names[header.sender],
         "recipient": names[header.recipient],
@@ -73,10 +84,10 @@ def _header_fields(header: Header, names: Names, captured: int) -> dict[str, Any
     return {k: value for k, value in fields.items() if _ENDS[k.removesuffix("_id")] <= captured}
 
 
-def _body_fields(body: Body) -> dict[str, Any]:
+def _body_fields(body: Body, names: Names) -> dict[str, Any]:
     match body:
         case Reset(question):
-            return {
+            fields: dict[str, Any] = {
                 "method": question.method.name.lower(),
                 "step": question.step.name,
                 "price": question.price,
@@ -88,31 +99,56 @@ def _body_fields(body: Body) -> dict[str, Any]:
                 "revision": body.revision,
                 "time_limit": body.time_limit,
                 "tentative": body.tentative,
+                "patient": body.patient,
+                "confirms": body.confirms,
             }
+            if question.layers:
+                fields |= {"layers": list(question.layers), "charges": list(question.charges)}
+            return fields
         case DemandInterval(answer):
-            fields: dict[str, Any] = {
+            fields = {
                 "low": finite(answer.low),
                 "high": finite(answer.high),
                 "final": answer.final,
                 "wants_ack": body.wants_ack,
+                "on_trial": body.on_trial,
+                "empty": answer.empty,
+                "left": body.left,
             }
             if answer.own:
                 fields |= {"rate": finite(answer.own.rate), "price": answer.own.price}
             if answer.bids is not None:
                 fields["bids"] = [None if bid == math.inf else bid for bid in answer.bids.tolist()]
+            if answer.payments:
+                fields["payments"] = list(answer.payments)
             return fields
         case Hello():
             return {
                 "node_name": body.node_name,
                 "group_name": body.group_name,
-                "from_child": body.from_child,
-                "wants_reply": body.wants_reply,
-                "cut_off": body.cut_off,
-                "revision": body.revision,
+                **_hello_fields(body),
                 "auction": hexadecimal(body.auction),
             }
+        case Hellos(auction, greetings):
+            each = [
+                {"group": names[group], "group_id": hexadecimal(group), "number": number}
+                | _hello_fields(hello)
+                for group, number, hello in greetings
+            ]
+            return {"auction": hexadecimal(auction), "greetings": each}
         case Challenge(nonce, response):
             return {"nonce": hexadecimal(nonce), "response": hexadecimal(response)}
         case Piece(turn, pieces, data):
             return {"turn": turn, "pieces": pieces, "data": data.decode(errors="backslashreplace")}
     return {}
+
+
+def _hello_fields(hello: Hello) -> dict[str, Any]:
+    return {
+        "from_child": hello.from_child,
+        "wants_reply": hello.wants_reply,
+        "cut_off": hello.cut_off,
+        "late": hello.hold_up is HoldUp.LATE,
+        "void": hello.hold_up is HoldUp.VOID,
+        "revision": hello.revision,
+    }

@@ -25,8 +25,9 @@ class Mac(StrEnum):
 class Packet(NamedTuple):
     """`seen.data` is shorter than `length` if the capture cut the datagram.
 
-    A cut packet has no `body`, unless all that it lost was its MAC and its bids, and its `header`
-    has zeros past the cut. A malformed one has an `error`, and a `header` only if that was sound.
+    A cut packet has no `body`, unless all that it lost was its MAC, bids and payments, and its
+    `header` has zeros past the cut. A malformed one has an `error`, and a `header` only if that was
+    sound.
     """
 
     frame: int

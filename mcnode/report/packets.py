@@ -1,15 +1,18 @@
 """A packet in a few words, for a line of `decode` or an arrow of a sequence chart."""
 
+from collections.abc import Iterable
+
 from mcnode.capture.fields import packet_fields
 from mcnode.capture.names import Names
 from mcnode.capture.packet import Mac, Packet
-from mcnode.model.errors import printable
-from mcnode.model.messages import EVERYTHING, Answer, Question, Step
+from mcnode.model.errors import counted, printable
+from mcnode.model.messages import EVERYTHING, RUNGS, Answer, Question, Step
 from mcnode.report.columns import number
 from mcnode.splitting import ladder
-from mcnode.wire.packets import Body, Challenge, DemandInterval, Hello, Piece, Reset
+from mcnode.wire.packets import Body, Challenge, DemandInterval, Hello, Hellos, Piece, Reset
 
 _MOST_DATA = 60
+_FEW_GREETINGS = 3
 _MACS = {Mac.VALID: "MAC ok", Mac.INVALID: "BAD MAC", Mac.ABSENT: "no MAC"}
 
 
@@ -18,27 +21,38 @@ def line(packet: Packet, names: Names, zero: float) -> str:
     fields = packet_fields(packet._replace(body=None), names)
     sender = fields.get("sender", fields["source"])
     recipient = fields.get("recipient", fields["destination"])
+    version = f"v{fields['version']}" if "version" in fields else "-"
     words = [fields["type"] + (f" #{fields['number']}" if fields.get("number") else "")]
-    if detail := packet.error or (packet.body and describe(packet.body)):
+    if detail := packet.error or (packet.body and describe(packet.body, names)):
         words.append(detail)
     marks = ["dropped" * packet.seen.dropped, "cut" * packet.cut, _MACS.get(packet.mac)]
     words += [f"({mark})" for mark in marks if mark]
     return printable(
         f"{packet.frame:>6} {packet.seen.time - zero:>11.6f}  {fields.get('group') or '-':<8} "
-        f"{sender:>8} → {recipient:<8} {' '.join(words)}"
+        f"{sender:>8} → {recipient:<8} {version:<2} {' '.join(words)}"
     )
 
 
-def describe(body: Body) -> str:
+def describe(body: Body, names: Names) -> str:
     match body:
         case Reset(question):
-            return f"{asked(question)}, epoch {body.epoch}" + ", tentative" * body.tentative
+            flags = ", tentative" * body.tentative + ", patient" * body.patient
+            flags += ", confirms the last" * body.confirms
+            return f"{asked(question)}, epoch {body.epoch}{flags}"
         case DemandInterval(answer):
-            return answered(answer) + ", wants an Ack" * body.wants_ack
+            flags = ", left" * body.left + ", on trial" * body.on_trial
+            return answered(answer) + flags + ", wants an Ack" * body.wants_ack
         case Hello():
             flags = ", wants a reply" * body.wants_reply + ", cut off" * body.cut_off
+            flags += f", {body.hold_up.name.lower()}" * bool(body.hold_up)
             side = "child" if body.from_child else "parent"
             return f"from the {side}, revision {body.revision}{flags}"
+        case Hellos(_, greetings):
+            some = [
+                f"{names[g.group]} {describe(g.hello, names)}" for g in greetings[:_FEW_GREETINGS]
+            ]
+            more = "; ..." * (len(greetings) > _FEW_GREETINGS)
+            return f"for {counted(len(greetings), 'group')}: {'; '.join(some)}{more}"
         case Challenge(nonce, response):
             parts = (("nonce", nonce), ("response", response))
             return ", ".join(f"{what} {value:016x}" for what, value in parts if value)
@@ -50,6 +64,11 @@ def describe(body: Body) -> str:
 
 def asked(question: Question) -> str:
     text, window = f"{question.step.name} at price {number(question.price)}", question.window
+    if question.step is Step.TAKE:
+        taken = f"TAKE {len(question.charges)} of {counted(len(question.layers), 'layer')}"
+        return taken + f" for {_amounts(question.charges)}" * bool(question.charges)
+    if question.layers:
+        return f"{text} for layers {_amounts(question.layers)}"
     if question.step is Step.SHARE:
         window = ladder.cell_window(window, question.cell)
     return text if window == EVERYTHING else f"{text} in {span(*window)}"
@@ -57,11 +76,19 @@ def asked(question: Question) -> str:
 
 def answered(answer: Answer) -> str:
     text = span(answer.low, answer.high)
-    if answer.bids is not None:
-        return f"{text}, with bids"
+    if answer.bids is not None and len(answer.bids) < RUNGS:
+        text = f"worth {_amounts(answer.bids.tolist())}"
+    elif answer.bids is not None:
+        text += ", with bids"
     if answer.own:
         text += f", buys {number(answer.own.rate)} at {number(answer.own.price)}"
-    return text + ", final" * answer.final
+    if answer.payments:
+        text += f", pays {_amounts(answer.payments)}"
+    return text + ", empty" * answer.empty + ", final" * (answer.final and answer.bids is None)
+
+
+def _amounts(amounts: Iterable[float]) -> str:
+    return f"[{', '.join(map(number, amounts))}]"
 
 
 def span(low: float, high: float) -> str:

@@ -14,6 +14,7 @@ from mcnode.report.narrowing import milliseconds
 from mcnode.wire.packets import DemandInterval, Reset
 
 _ROW = 19
+_MOST_WORDS = 72
 _LANES_FROM, _LANES_TO, _WORDS = 170, 620, 660
 
 
@@ -77,6 +78,6 @@ def _message(
         tag("text", milliseconds(packet.seen.time - zero), x=130, y=y + 4, class_="small end"),
         tag("line", x1=start, x2=end + back, y1=y, y2=y),
         tag("path", d=f"M{end:.1f},{y:.0f}l{back},-4v8z"),
-        tag("text", words, x=_WORDS, y=y + 4, class_="words"),
+        tag("text", tip(words), clipped(words, _MOST_WORDS), x=_WORDS, y=y + 4, class_="words"),
         class_=f"message {style}",
     )

@@ -64,7 +64,11 @@ def test_a_capture_gives_back_the_run(seed):
     assert_same_split(analysis, result)
     assert not any(math.isnan(k.price) for k in analysis.result.groups["g"].tree.values())
     stats, ran = analysis.result.stats, result.stats
-    assert (stats.datagrams, stats.retransmissions) == (ran.datagrams, ran.retransmissions)
+    # A run's figures stop at its result, and leave out the Hellos that then confirm its rates.
+    confirming = traffic[len(traffic) - (stats.datagrams - ran.datagrams) :]
+    assert not find(confirming, lambda _, body: isinstance(body, Reset))
+    assert stats.datagrams >= ran.datagrams and (method == "bisection" or not confirming)
+    assert stats.retransmissions == ran.retransmissions
     checked, seen = analysis.junction_answers
     assert (analysis.view, analysis.missed, checked) == ("whole", 0, seen)
     for name, capture in imperfect_captures(traffic, Random(seed)):

@@ -6,7 +6,7 @@ import pytest
 
 from mcnode import Group, Link, Log, Scenario, solve
 from mcnode.model.config import Timers, node_configs
-from mcnode.model.messages import Method
+from mcnode.model.messages import METHODS, Method
 from mcnode.report import findings
 from mcnode.testbed.faults import Faults
 from mcnode.testbed.simulator import Simulator
@@ -40,7 +40,7 @@ def change(before, after, method=Method.SWEEP):
     return traffic, next(index for index, seen in enumerate(traffic) if seen.time > 30)
 
 
-@pytest.mark.parametrize("method", Method)
+@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 @pytest.mark.parametrize(
     "after",
     [

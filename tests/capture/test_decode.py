@@ -26,6 +26,33 @@ def test_every_type_has_a_line_and_a_json_record(tmp_path):
     assert records[5]["high"] is None and records[6]["bids"][:2] == [None, 127 / 3]
 
 
+def test_layers_and_the_flags_of_version_2_are_shown(tmp_path):
+    traffic = [sent(datagram(BODIES[2], version=1)), *(sent(datagram(b)) for b in BODIES[12:])]
+    path = written(tmp_path / "a", traffic, ["n1", "n2", "vidéo", "news"])
+    assert [line.split(None, 6)[6] for line in invoke("decode", path).stdout.splitlines()] == [
+        f"v{version} {text}"
+        for version, text in [
+            (1, "Reset #44 SHARE at price 2.5 in [2.2677, 2.2835], epoch 3"),
+            (2, "Reset #44 BID at price 2 for layers [0.5, 1.5], epoch 5, patient"),
+            (2, "DemandInterval #44 worth [3, 7.5], on trial"),
+            (2, "Reset #44 TAKE 1 of 2 layers for [1.25], epoch 5, confirms the last"),
+            (2, "DemandInterval #44 [0.5, 0.5], buys 0.5 at 2.5, pays [1.25], final"),
+            (2, "DemandInterval #44 [0, 0], empty, final, left"),
+            (2, "Hello #44 from the child, revision 7, late"),
+            (
+                2,
+                "Hellos #44 for 2 groups: vidéo from the parent, revision 7, void; "
+                "news from the child, revision 8, wants a reply",
+            ),
+        ]
+    ]
+    old, _, _, take, paid, *_, batch = decoded(path)
+    assert (old["version"], take["version"], "layers" in old) == (1, 2, False)
+    assert (take["layers"], take["charges"], paid["payments"]) == ([0.5, 1.5], [1.25], [1.25])
+    assert [(g["group"], g["number"]) for g in batch["greetings"]] == [("vidéo", 4), ("news", 0)]
+    assert decoded(path, "--group", "news") == [batch]
+
+
 def test_filters_of_different_kinds_all_apply(video):
     kept = decoded(video, "--node", "london", "--group", "news", "--type", "reset")
     assert kept == [
@@ -64,7 +91,7 @@ def test_a_pipe_is_decoded_before_it_ends(video):
 
 def test_a_malformed_packet_is_shown_with_its_cause(tmp_path):
     (packet,) = decoded(written(tmp_path / "a", [sent(datagram(BODIES[2]) + b"!")]))
-    assert (packet["type"], packet["error"]) == ("Malformed", "a Reset body of 57 bytes")
+    assert (packet["type"], packet["error"]) == ("Malformed", "a Reset body of 59 bytes")
 
 
 def test_a_name_cannot_steer_the_terminal_or_pass_for_another(tmp_path):

@@ -1,6 +1,7 @@
 import json
 import math
 import re
+from collections import defaultdict
 
 import pytest
 
@@ -18,7 +19,7 @@ from tests.capture.traffic import (
     udp_in_ip,
     written,
 )
-from tests.support import ROOT, invoke, mcnode
+from tests.support import GOLDEN_PACKETS, ROOT, invoke, mcnode
 
 LUA = ROOT / "protocol" / "mcnode.lua"
 CODES = {
@@ -51,30 +52,55 @@ def same(key, ours, theirs):
     return float(theirs) == (math.inf if ours is None else pytest.approx(ours, rel=1e-14, abs=0))
 
 
+def occurrences(packet):
+    """Each field's values in order, as tshark lists them: a greeting's follow the header's."""
+    fields = defaultdict(list)
+    for part in (packet, *packet.pop("greetings", ())):
+        for key, value in part.items():
+            if key not in ABOUT_THE_FRAME and value not in ("", []):
+                fields[key] += value if isinstance(value, list) else [value]
+    return fields
+
+
 def compare_with_decode(path):
-    packets = decoded(path)
-    keys = {key for packet in packets for key in packet} - ABOUT_THE_FRAME
+    packets = list(map(occurrences, decoded(path)))
+    keys = {key for packet in packets for key in packet}
     fields = [f"-emcnode.{key}" for key in keys]
     rows = json.loads(tshark(path, "-Tjson", "-e_ws.malformed", "-emcnode.malformed", *fields))
-    for packet, row in zip(packets, rows, strict=True):
+    for ours, row in zip(packets, rows, strict=True):
         theirs = {k.removeprefix("mcnode."): v for k, v in row["_source"]["layers"].items()}
-        ours = {k: v for k, v in packet.items() if k not in ABOUT_THE_FRAME and v != ""}
         # The dissector has a name only once a Hello has given it.
-        assert theirs.keys() - NAMES == ours.keys() - NAMES, packet
+        assert theirs.keys() - NAMES == ours.keys() - NAMES, ours
         for key, values in theirs.items():
-            expected = ours[key] if key == "bids" else [ours[key]]
-            assert all(same(key, *pair) for pair in zip(expected, values, strict=True)), (
-                key,
-                packet,
-            )
-    return {packet["type"] for packet in packets}
+            if key == "group" and ours["type"] == ["Hellos"]:
+                assert set(values) <= set(ours[key])
+                continue
+            pairs = zip(ours[key], values, strict=True)
+            assert all(same(key, *pair) for pair in pairs), (key, ours)
+    return {packet["type"][0] for packet in packets}
 
 
 @needs("tshark")
 def test_tshark_reads_a_testbed_capture_as_decode_does(tmp_path):
     path = tmp_path / "run.pcapng"
     mcnode("testbed", "example:video", "--market", "--processes", 2, "--capture", path)
-    assert compare_with_decode(path) >= set(PacketType.__members__) - {"Working", "Ack"}
+    assert compare_with_decode(path) >= set(PacketType.__members__) - {"Working", "Ack", "Hellos"}
+
+
+@needs("tshark")
+def test_tshark_and_decode_agree_on_every_golden_packet(tmp_path):
+    path = written(tmp_path / "a", [sent(bytes.fromhex(p["datagram"])) for p in GOLDEN_PACKETS])
+    assert compare_with_decode(path) == set(PacketType.__members__)
+    assert {packet["version"] for packet in decoded(path)} == {1, 2}
+
+
+@needs("tshark")
+def test_tshark_and_decode_refuse_the_same_versions_and_types(tmp_path):
+    pairs = [(0, BODIES[8]), (3, BODIES[8]), (1, BODIES[-1]), (1, BODIES[2]), (1, BODIES[8])]
+    traffic = [sent(b"MCND" + bytes([version]) + datagram(body)[5:]) for version, body in pairs]
+    path = written(tmp_path / "a", traffic)
+    refused = [packet["frame"] for packet in decoded(path, "--type", "Malformed")]
+    assert frames(path, "mcnode.malformed && !_ws.lua.error") == refused == [1, 2, 3, 4]
 
 
 @needs("tshark")
@@ -119,17 +145,19 @@ def test_a_wrong_length_is_malformed_but_a_short_snap_length_is_not(tmp_path):
 def test_the_dissector_has_the_layouts_of_the_construct_definitions():
     source = LUA.read_text()
     tables = source[source.index("local HEADER") : source.index("-- Names by id")]
-    entries = re.findall(r'\{ "(\w+)", (\d+|"\w+_(?:length|count)")', tables)
+    entries = re.findall(r'\{ "(\w+)", (\d+|"\w*(?:length|count)")', tables)
     renamed = {"header_flags": "flags", "data_length": "length"}
     theirs = [(renamed.get(n, n.removesuffix("_id")), s.isdigit() and int(s)) for n, s in entries]
-    structs = dict.fromkeys([layout.HEADER, layout.PIECE, *layout.BODIES.values()])
+    structs = dict.fromkeys(
+        [layout.HEADER, layout.PIECE, layout.GREETING, *layout.BODIES[2].values()]
+    )
     fields = [field for struct in structs for field in struct.subcons]
     assert theirs == [(f.name, not callable(f.subcon.length) and f.sizeof()) for f in fields]
     for kind in (*PacketType, *Step):
         assert f'[{kind.value}] = "{kind.name}"' in source
     for flag in (*layout.HeaderFlag, *layout.ResetFlag, *layout.IntervalFlag, *layout.HelloFlag):
         assert re.search(rf'"bool", "{flag.name.lower()}", .*, nil, {flag.value}\)', source)
-    for constant in ("VERSION", "MAC_BYTES", "BID_BYTES"):
+    for constant in ("VERSION", "MAC_BYTES", "BID_BYTES", "GREETING_BYTES"):
         assert f"local {constant} = {getattr(layout, constant)}\n" in source
 
 

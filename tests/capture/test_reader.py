@@ -135,7 +135,7 @@ def test_a_short_snap_length_invents_nothing(read):
 
 def test_an_interval_is_read_although_its_bids_were_cut(read):
     (packet,), _ = read(pcap([udp_in_ip(datagram(BODIES[6]))], snap=200))
-    assert packet.cut and packet.body.answer == (2.0, 4.0, True, None, None)
+    assert packet.cut and packet.body.answer == (2.0, 4.0, True, None, None, (), False)
 
 
 @pytest.mark.parametrize(

@@ -23,8 +23,11 @@ from mcnode.wire.packets import (
     Ack,
     Challenge,
     DemandInterval,
+    Greeting,
     Header,
     Hello,
+    Hellos,
+    HoldUp,
     Reply,
     Request,
     Reset,
@@ -34,6 +37,7 @@ from mcnode.wire.packets import (
 from tests.support import invoke
 
 KEY = bytes(range(32))
+TAKE = Question(Method.LAYERS, Step.TAKE, 2.0, 1e-6, layers=(0.5, 1.5), charges=(1.25,))
 BODIES = [
     Hello("n1", "vidéo", True, 7, wants_reply=True, auction=2**63 + 5),
     Hello("n1", "vidéo", False, 7, cut_off=True),
@@ -47,6 +51,19 @@ BODIES = [
     Challenge(2**64 - 1, 12345),
     Request(1, 2, b'{"do": "status"}'),
     Reply(1, 1, b'{"node": "n1"}'),
+    Reset(Question(Method.LAYERS, Step.BID, 2.0, 1e-6, layers=(0.5, 1.5)), 5, 9, 1.0, patient=True),
+    DemandInterval(Answer(0.0, math.inf, bids=np.array([3.0, 7.5])), on_trial=True),
+    Reset(TAKE, 5, 9, 1.0, confirms=True),
+    DemandInterval(Answer(0.5, 0.5, own=Purchase(0.5, 2.5), payments=(1.25,))),
+    DemandInterval(Answer(0.0, 0.0, empty=True), left=True),
+    Hello("n1", "vidéo", True, 7, hold_up=HoldUp.LATE),
+    Hellos(
+        0,
+        (
+            Greeting(name_id("vidéo"), 4, Hello("", "", False, 7, hold_up=HoldUp.VOID)),
+            Greeting(name_id("news"), 0, Hello("", "", True, 8, wants_reply=True)),
+        ),
+    ),
 ]
 
 
@@ -71,9 +88,9 @@ def analyzed(path, *options, status=0):
     return json.loads(output, parse_constant=pytest.fail)
 
 
-def datagram(body, key=KEY, sender="n1", recipient="n2"):
+def datagram(body, key=KEY, sender="n1", recipient="n2", version=2):
     ids = name_id("vidéo"), name_id(sender), name_id(recipient)
-    header = Header(body.type, key is not None, *ids, 2**63 + 1, 22, 33, 44, 55, 66)
+    header = Header(body.type, key is not None, *ids, 2**63 + 1, 22, 33, 44, 55, 66, version)
     return codec.encode(header, body, key)
 
 
@@ -123,7 +140,7 @@ def scaled(low, high):
 
     def change(header, body):
         answer = body.answer._replace(low=body.answer.low * low, high=body.answer.high * high)
-        return header, DemandInterval(answer, body.wants_ack)
+        return header, replace(body, answer=answer)
 
     return change
 

@@ -43,14 +43,14 @@ def main():
 
     with atheris.instrument_imports(include=["mcnode"]):
         import tests.junction  # noqa: F401
-    from tests.support import GOLDEN
+    from tests.support import GOLDEN_PACKETS
 
     def test_one(datagram):
         if packet := check_decoder(datagram):
             check_junction(*packet)
 
     with tempfile.TemporaryDirectory() as corpus, contextlib.suppress(KeyboardInterrupt):
-        for packet in GOLDEN["packets"]:
+        for packet in GOLDEN_PACKETS:
             Path(corpus, packet["name"]).write_bytes(bytes.fromhex(packet["datagram"]))
         atheris.Setup([*sys.argv, "-max_len=1300", corpus], test_one)
         atheris.Fuzz()
