@@ -5,7 +5,9 @@ The algorithm is that of Stoenescu, Liu and Teneketzis, "Multirate multicast ser
 provisioning I", Mathematical Methods of Operations Research 65 (2007) 199-228.
 """
 
-from mcnode.api import run_testbed, simulate, solve
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from mcnode.client.demands import TiedDemand, reset_demand, set_demand
 from mcnode.client.rates import Rate, follow
 from mcnode.files.scenario_file import load, save
@@ -15,7 +17,31 @@ from mcnode.model.layers import Layers
 from mcnode.model.result import GroupResult, LinkResult, RateChange, ReceiverResult, Result, Stats
 from mcnode.model.scenario import Group, Host, Link, Scenario
 from mcnode.model.utility import Alpha, Custom, Exp, Log, Log1p, Table, Utility
-from mcnode.testbed.faults import Faults, Incident
+
+# A daemon imports this package too, so what it never runs is loaded at its first use.
+_LAZY = {
+    **dict.fromkeys(("run_testbed", "simulate", "solve"), "api"),
+    **dict.fromkeys(("Faults", "Incident"), "testbed.faults"),
+    **dict.fromkeys(
+        ("from_networkx", "generate", "import_topology", "to_networkx"), "topology.api"
+    ),
+}
+
+if TYPE_CHECKING:
+    from mcnode.api import run_testbed, simulate, solve
+    from mcnode.testbed.faults import Faults, Incident
+    from mcnode.topology.api import from_networkx, generate, import_topology, to_networkx
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _LAZY:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_LAZY})
+
 
 __version__ = "0.2.0"
 
@@ -47,6 +73,9 @@ __all__ = [
     "TiedDemand",
     "Utility",
     "follow",
+    "from_networkx",
+    "generate",
+    "import_topology",
     "load",
     "reset_demand",
     "run_testbed",
@@ -54,4 +83,5 @@ __all__ = [
     "set_demand",
     "simulate",
     "solve",
+    "to_networkx",
 ]

@@ -1,6 +1,9 @@
 """What programs may rely on. Names and arguments can be added here, and never taken away."""
 
 import inspect
+import re
+import subprocess
+import sys
 from dataclasses import fields
 
 import numpy as np
@@ -10,7 +13,13 @@ import mcnode
 from tests.support import ROOT
 
 OVERLAY = "scenario * method tolerance market until timeout faults incidents hold seed"
+IMPORT = "* sources receivers groups capacity unit roles layers changes duration absent seed notes"
 ARGUMENTS = {
+    "import_topology": f"path {IMPORT}",
+    "from_networkx": f"graph {IMPORT}",
+    "to_networkx": "scenario * group",
+    "generate": "shape receivers * seed fan_out utilities capacities base_port unit "
+    "layers changes duration absent",
     "load": "path",
     "save": "scenario path",
     "solve": "scenario * tolerance market",
@@ -54,6 +63,25 @@ def test_the_public_names_are_these_and_are_documented():
     assert set(mcnode.__all__) == {*ARGUMENTS, *FIELDS, "InputError", "McnodeError"}
     page = (ROOT / "docs" / "api.md").read_text("utf-8")
     assert [name for name in mcnode.__all__ if f"`{name}" not in page] == []
+
+
+def test_the_examples_print_what_the_page_shows(tmp_path):
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    programs, outputs = (
+        re.findall(rf"^```{kind}\n(.*?)^```$", page, re.MULTILINE | re.DOTALL)
+        for kind in ("python", "text")
+    )
+    assert programs
+    for program, output in zip(programs, outputs, strict=True):
+        printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+        assert printed == output
+
+
+def test_importing_the_package_loads_only_what_a_daemon_needs():
+    program = "import sys, mcnode; assert 'solve' in dir(mcnode); print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", program], text=True).split())
+    ours = (f"mcnode.{name}" for name in ("report", "solver", "testbed", "topology"))
+    assert not loaded & {"scipy", "networkx", "dpkt", *ours}
 
 
 @pytest.mark.parametrize("name", ARGUMENTS)

@@ -71,11 +71,6 @@ def test_the_commands_print_what_the_page_shows(page, tmp_path):
         assert re.fullmatch(pattern(output), printed), f"{command} printed:\n{printed}"
 
 
-def test_the_api_example_prints_what_the_page_shows():
-    (_, program), (_, output) = blocks((ROOT / "docs" / "api.md").read_text("utf-8"))
-    assert subprocess.check_output([sys.executable, "-c", program], text=True) == output
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_every_link_leads_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):

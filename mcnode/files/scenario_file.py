@@ -66,7 +66,7 @@ def load(path: str | os.PathLike[str]) -> Scenario:
     with at(path):
         if not file.exists() and file.stem in examples():
             raise InputError(f"there is no such file; for the example, write example:{file.stem}")
-        if file.suffix.lower() in (".gml", ".graphml", ".csv", ".tsv"):
+        if file.suffix.lower() in (".gml", ".graphml", ".gexf", ".edgelist", ".csv", ".tsv"):
             raise InputError("this is a topology; make a scenario from it with mcnode import")
         text = read_text(file)
         _check_node_count(text)
