@@ -195,6 +195,8 @@ class _Line(Timed):
         self.answering = self.silent = False
         self._number = self._starts = 0
         self._probed = -math.inf
+        self._repeats = 0.0
+        """How many a turn has needed lately. A lossy line gets up to 2.5 times the patience."""
         self._repeat_due = self._gives_up = math.inf
 
     def call(self, number: int, request: Message, patience: float) -> None:
@@ -226,6 +228,7 @@ class _Line(Timed):
     def on_reply(self, number: int, reply: Reply) -> None:
         if not self._number or (number, reply.turn) != (self._number, self._turn):
             return
+        self._repeats += (max(self._sends - 1, 0) - self._repeats) / 8
         if self._turn >= len(self._request) - 1:
             self._reply.append(reply.data)
             if len(self._reply) >= min(reply.pieces, MAX_REPLY_PIECES):
@@ -260,5 +263,6 @@ class _Line(Timed):
             self.session.challenge(now)
         self._sends += 1
         wait = backed_off(self.session, operator.timers, self._sends, operator.entropy)
-        self._repeat_due, self._gives_up = now + wait, min(self._gives_up, now + self._patience)
+        patience = self._patience * min(1 + 4 * self._repeats, 2.5)
+        self._repeat_due, self._gives_up = now + wait, min(self._gives_up, now + patience)
         operator.agenda.book(self)

@@ -134,6 +134,7 @@ class Epoch:
 def published():
     """Yields a list of (node, rate, epoch). It traces each Reset to the epoch that caused it."""
     snapshots, adopted, causes, working_for, members, found = {}, {}, {}, {}, {}, []
+    unnamed = defaultdict(list)
 
     def key(link):
         return link.neighbour.session.peer_incarnation, link._member.group, link._named
@@ -142,6 +143,9 @@ def published():
         children = {n: (k.branch.price, key(k)) for n, k in member._included.items()}
         adopted[member] = snapshot = Snapshot(member._own and member._own.utility, children)
         members[member.outlet] = member
+        for link in member._included.values():
+            if not link._named:
+                unnamed[link].append(snapshot)
         if uplink := member.uplink:
             mine = uplink.neighbour.session.incarnation, member.group, uplink._in_use
             assert snapshots.setdefault(mine, snapshot) is snapshot, (
@@ -149,9 +153,10 @@ def published():
             )
 
     def on_transmit(link):
-        member, name = link._member, link.neighbour.name
-        if not adopted[member].children[name][1][2]:  # It was first heard after the snapshot.
-            adopted[member].children[name] = link.branch.price, key(link)
+        # A child that had not been heard yet is named as soon as it is.
+        for snapshot in unnamed.pop(link, ()):
+            price, _ = snapshot.children[link.neighbour.name]
+            snapshot.children[link.neighbour.name] = price, key(link)
 
     def on_ask(link, *_, **__):
         member = link._member
