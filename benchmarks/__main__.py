@@ -9,7 +9,10 @@ from pathlib import Path
 
 import click
 
-NAMES = ("datagrams", "methods", "wide_area", "solvers", "daemon", "testbed", "scaling", "captures")
+NAMES = (
+    *("datagrams", "methods", "wide_area", "audience", "standing", "solvers", "layers"),
+    *("daemon", "relay", "testbed", "scaling", "captures"),
+)
 
 
 @click.command()

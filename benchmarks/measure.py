@@ -6,13 +6,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import psutil
 
-from mcnode import Result, Scenario, save, solve
+from mcnode import DemandEvent, Result, Scenario, save, solve
 from mcnode.solver.reference import largest_difference
 
 MIB = 2**20
@@ -87,8 +88,10 @@ def saved(scenario: Scenario, path: Path) -> Path:
     return path
 
 
-def checked(result: Result, scenario: Scenario) -> Result:
-    """A figure counts only if the run that gave it was right."""
+def checked(result: Result, scenario: Scenario, without: Iterable[str] = ()) -> Result:
+    """A figure counts only if the run that gave it was right, `without` the receivers that died."""
+    if gone := [DemandEvent(1e9, g, node, None) for node in without for g in scenario.groups]:
+        scenario = replace(scenario, events=[*scenario.events, *gone])
     if not result.converged or largest_difference(result, solve(scenario)) > 1e-5:
         sys.exit(f"a {result.method} run did not reach the optimum")
     return result

@@ -299,10 +299,10 @@ class Downlink(Adjacency):
                 self._member.on_child_news(self)
 
     def _on_silence(self, cause: str) -> None:
-        counted = self.counted or self.included
+        news = self.state is not State.FAULTY
         self._enter(State.SILENT, cause)
         self._owed, self._back_due = True, math.inf
-        if counted:
+        if news:
             self._lose()
 
     def _on_fault(self, cause: str) -> None:

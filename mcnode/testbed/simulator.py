@@ -60,7 +60,7 @@ class Simulator(Overlay):
         self._order = itertools.count()
         self._hosts = {name: _Host(number) for number, name in enumerate(configs)}
         self._console = _Host(len(configs))
-        self._console.machine = self.operator = operator
+        self.attach(operator)
         self._retired = Tally()
         self._news = False
         self._unconnected = list(configs)
@@ -104,6 +104,11 @@ class Simulator(Overlay):
         for name, node in self.nodes.items():
             node.release(self._now)
             self.flush(name)
+
+    def attach(self, operator: Operator | None) -> None:
+        """Any earlier operator is thereby killed."""
+        self._console.machine = self.operator = operator
+        self._console.alarm = math.inf
 
     def flush(self, name: str) -> None:
         """Call this after touching one of `nodes` from outside."""

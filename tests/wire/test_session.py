@@ -118,3 +118,33 @@ def test_a_round_trip_leaves_out_the_peers_thinking_time(pair):
             other.take(datagram)
             one.clock, two.clock = one.clock + 30, two.clock + 30
     assert one.session.round_trip == pytest.approx(0.04, rel=1e-3)
+
+
+def test_a_stall_does_not_inflate_the_round_trip_afterwards(pair):
+    one, two = pair
+
+    def exchange(stall):
+        two.take(one.say())
+        answer = two.say()
+        one.clock, two.clock = one.clock + stall + 0.01, two.clock + stall + 0.01
+        one.take(answer)
+
+    for stall in (0, 20, 20):
+        exchange(stall)
+    assert one.session.round_trip > 2
+    exchange(0)
+    assert one.session.round_trip == pytest.approx(0.01, abs=1e-4)
+
+
+def test_two_peers_speak_the_highest_version_that_both_have(pair, monkeypatch):
+    assert [codec.decode_header(peer.say()).version for peer in pair] == [2, 2]
+    one, old = pair[0], Peer(2, seed=7)
+    encode = codec.encode
+
+    def as_version_1(header, *rest):
+        return encode(header._replace(number=0) if header.sender == 2 else header, *rest)
+
+    monkeypatch.setattr(codec, "encode", as_version_1)
+    one.clock = old.clock = 1.0
+    sent = met(old, one)
+    assert {codec.decode_header(datagram).version for datagram in [*sent, one.say()]} == {1}

@@ -1,0 +1,85 @@
+"""Scripted audiences. `make schedules` runs 20,000 of the seeded ones."""
+
+import json
+from dataclasses import replace
+
+import pytest
+
+from mcnode import DemandEvent, LinkEvent, Log, load, run_testbed, save, simulate
+from tests.support import assert_same_rates, invoke
+from tests.testbed.schedules import check_market_schedule, check_schedule
+
+LIVE = replace(
+    load("example:two-users"),
+    events=[
+        DemandEvent(0, "video", "b", None),
+        DemandEvent(0.3, "video", "b", Log(weight=4)),
+        LinkEvent(0.6, "s", "j", price=6),
+        LinkEvent(0.7, "s", "j", capacity=1),
+        DemandEvent(0.9, "video", "a", None),
+    ],
+)
+STORY = {"a": [1.5, 2, 1.25, 0], "b": [0, 2, 1.25, 4 / 7]}
+
+
+@pytest.mark.parametrize("seed", range(200))
+def test_every_rate_in_force_is_optimal_for_an_adopted_state_and_the_last_for_the_last(seed):
+    check_schedule(seed)
+
+
+@pytest.mark.parametrize("seed", [1, 3, 4, 5, 8])
+def test_a_standing_market_ends_at_the_optimum(seed):
+    check_market_schedule(seed)
+
+
+@pytest.mark.parametrize("method", ["sweep", "bisection"])
+def test_the_timeline_has_each_rate_in_force_and_no_other(method):
+    result = simulate(LIVE, method=method)
+    for node, story in STORY.items():
+        rates = [change.rate for change in result.timeline if change.node == node]
+        assert rates == pytest.approx(story, rel=1e-5)
+    assert [lag is not None and 0 < lag < 0.05 for lag in result.lags] == [0, 1, 1, 0, 1]
+    assert (result.links[0].price, result.links[0].capacity) == (6, 1)
+
+
+@pytest.mark.parametrize("processes", [None, 1])
+def test_real_daemons_play_events(processes):
+    result = run_testbed(LIVE, processes=processes)
+    assert_same_rates(result, LIVE)
+    assert result.groups["video"].left == ["a"] and result.lag["changes"] == 3
+    last = {change.node: change for change in result.timeline}
+    assert (last["a"].rate, last["b"].rate) == pytest.approx((0, 4 / 7)) and last["b"].time > 0.9
+
+
+def test_the_command_writes_the_timeline_and_prints_the_lag(tmp_path):
+    save(LIVE, tmp_path / "live.toml")
+    done = invoke(
+        "simulate", tmp_path / "live.toml", "--delay", 5, "--timeline", tmp_path / "t.jsonl"
+    )
+    assert 'Left group "video": "a"' in done.stdout and "Lag of 3 changes: median 0." in done.stdout
+    lines = [json.loads(line) for line in (tmp_path / "t.jsonl").read_text().splitlines()]
+    assert [line["time"] for line in lines] == sorted(line["time"] for line in lines)
+    (line,) = (line for line in lines if line["node"] == "a" and line["time"] < 0.3)
+    assert line == {"time": line["time"], "group": "video", "node": "a", "rate": 1.5, "price": 4}
+
+
+def test_only_a_source_that_stays_down_is_warned_of():
+    down = "simulate", "example:two-users", "--kill", "s@0"
+    assert 'its source is down; --restart "s"' in invoke(*down, status=3).stderr
+    assert "source is down" not in invoke(*down, "--restart", "s@1").stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["--method", "bisection"], "has layers; leave --method out"),
+        (["--until", "signs"], "stands still"),
+    ],
+)
+def test_what_does_not_suit_layers_or_events_is_refused(tmp_path, arguments, cause):
+    layered = load("example:layers")
+    save(
+        replace(layered, events=[LinkEvent(1, *layered.links[0].ends, price=1)]),
+        tmp_path / "n.toml",
+    )
+    assert cause in invoke("simulate", tmp_path / "n.toml", *arguments, status=2).stderr
