@@ -52,6 +52,13 @@ class Endpoint:
         if self._machine.deadline < self._alarm.deadline:
             self._alarm.deadline = self._machine.deadline
 
+    def catch_up(self) -> None:
+        """Bring the machine to the present."""
+        # After a stall, what has arrived meanwhile must count before any timeout does.
+        self._read()
+        self._machine.advance(trio.current_time())
+        self.flush()
+
     def _read(self) -> None:
         for _ in range(_BATCH):
             try:
@@ -68,10 +75,7 @@ class Endpoint:
         while True:
             with trio.move_on_at(self._machine.deadline) as self._alarm:
                 await trio.sleep_forever()
-            # After a stall, what has arrived meanwhile must count before any timeout does.
-            self._read()
-            self._machine.advance(trio.current_time())
-            self._drain()
+            self.catch_up()
 
 
 async def run_tasks(

@@ -18,6 +18,7 @@ from mcnode.node.events import (
     PricesChanged,
     SplitFinished,
     State,
+    StateNotStored,
 )
 from mcnode.wire.packets import Drop
 
@@ -94,6 +95,8 @@ def report(event: Event, say: Say = say) -> None:
             say(logging.INFO, "split", text, **asdict(event))
         case PricesChanged(cause):
             say(logging.INFO, "prices", f"link prices were {cause}")
+        case StateNotStored(error):
+            say(logging.WARNING, "state", f"the state is not stored: {error}")
         case Dropped():
             _report_drop(event)
 

@@ -59,10 +59,10 @@ def families(status: Message) -> Iterator[Metric]:
         drops.add_metric([reason], count)
     yield drops
     for key, (name, text) in _GROUP_GAUGES.items():
-        yield _gauge(name, text, ["group"], {(g,): of.get(key) for g, of in groups.items()})
+        yield _gauge(name, text, ["group"], {(g,): of[key] for g, of in groups.items()})
     epochs = CounterMetricFamily("mcnode_epochs", "Epochs finished here.", labels=["group"])
     for name, group in groups.items():
-        epochs.add_metric([name], group.get("epochs", 0))
+        epochs.add_metric([name], group["epochs"])
     yield epochs
     states = {
         (name, neighbour): link["state"] == "up"

@@ -30,6 +30,7 @@ from mcnode.files.node_file import Site
 from mcnode.model.errors import InputError, McnodeError, at, printable, quoted
 from mcnode.model.trace import Seen
 from mcnode.node.context import Address
+from mcnode.node.control import Message
 from mcnode.node.events import Allocation, Forwarding
 from mcnode.node.machine import Node
 from mcnode.wire import auth, codec
@@ -73,7 +74,7 @@ class Service:
             if options.metrics:
                 from mcnode.daemon.metrics import serve_metrics
 
-                serve_metrics(options.metrics, self._node.status)
+                serve_metrics(options.metrics, self._status)
             if site.config.prices and not os.access(options.state_file.parent, os.W_OK):
                 problem = "cannot be written, so ctl can set no price here; give --state another"
                 logs.say(logging.WARNING, "state", f"{options.state_file} {problem}")
@@ -159,6 +160,11 @@ class Service:
         self._node.reconfigure(self._demands.config, trio.current_time())
         self._endpoint.flush()
         self._followers.wake()
+
+    def _status(self) -> Message:
+        """Ages count from the node's clock, which stands still while it is idle."""
+        self._endpoint.catch_up()
+        return self._node.status()
 
     def _drain(self) -> None:
         for to, datagram in self._node.datagrams():

@@ -40,6 +40,7 @@ def test_a_lasting_demand_outlasts_a_kill_until_the_file_changes(fleet, scenario
     fleet.start("a")
     reaches(fleet, "a", 10)
     mcnode.set_demand(folder, "video", None)
+    reaches(fleet, "a", 0)
     reaches(fleet, "b", 1)
     mcnode.reset_demand(str(folder), "video")
     reaches(fleet, "b", 2)
@@ -78,20 +79,23 @@ def test_a_tied_demand_survives_the_daemon_but_not_its_client(fleet, scenario):
     reaches(fleet, "a", 2)
 
 
-def test_follow_once_prints_every_group_or_the_one_asked_for(fleet):
+def test_follow_prints_every_group_or_the_one_asked_for(fleet):
     base = mcnode.load("example:two-users")
     groups = dict.fromkeys(["one", "two", "three"], base.groups["video"])
-    fleet.deploy(on_loopback(replace(base, groups=groups, unit="Mbit/s")))
+    layered = mcnode.Group("s", {"a": mcnode.Layers([10, 20, 21])}, layers=[1, 1, 1])
+    fleet.deploy(on_loopback(replace(base, groups=groups | {"tv": layered}, unit="Mbit/s")))
     fleet.start("s", "j", "a", "b")
     for group in groups:
         rate = next(mcnode.follow(fleet.out / "a", group, timeout=PATIENCE))
         assert rate == mcnode.Rate(group, pytest.approx(2), pytest.approx(3), False, None, "Mbit/s")
 
+    assert next(mcnode.follow(fleet.out / "a", "tv", timeout=PATIENCE)).layers == 2
+
     def printed(*options):
         lines = invoke("follow", fleet.out / "a", "--once", *options).stdout.splitlines()
         return [json.loads(line)["group"] for line in lines]
 
-    assert printed() == list(groups)
+    assert printed() == [*groups, "tv"]
     assert printed("--group", "two") == ["two"]
     with pytest.raises(McnodeError, match='no new rate for group "four"'):
         next(mcnode.follow(fleet.out / "a", "four", timeout=0.01))

@@ -178,6 +178,9 @@ def test_metrics_are_served_on_loopback(fleet, scenario):
         text = response.read().decode()
     assert f'mcnode_rate{{group="{entry["group"]}"}} {entry["rate"]}' in text
     assert f'mcnode_neighbour_up{{group="{entry["group"]}",neighbour="j"}} 1.0' in text
+    assert re.search(r'^mcnode_epochs_total{group="video"} [1-9]', text, re.MULTILINE)
+    age = re.search(r'^mcnode_rate_age_seconds{group="video"} (.*)', text, re.MULTILINE)
+    assert float(age[1]) > 0
     query = "name[]=mcnode_rate&name[]=mcnode_epochs_total&name[]=process_open_fds"
     with opener.open(f"http://127.0.0.1:{port}/metrics?{query}", timeout=PATIENCE) as response:
         names = re.findall(r"^\w+", response.read().decode(), re.MULTILINE)
