@@ -42,9 +42,6 @@ class Market:
         self.welfare_gap: float | None = None
         """With layers, how much higher any welfare within the capacities can be."""
         self._rationing: Rationing | None = None
-        self._known: dict[Ends, float] = {}
-        if start and start.cleared:
-            self._known = {k.ends: p for k, p in zip(start._links, start.prices, strict=True)}
         if streams:
             used = set(continuous)
             self._shared = np.array([link.ends in used for link in links], dtype=bool)
@@ -52,7 +49,7 @@ class Market:
             self._trading = self._with_layers(self._rationing)
         else:
             self._shared = np.ones(len(links), dtype=bool)
-            self._trading = self._without_layers()
+            self._trading = self._without_layers(start._prices_of(links) if start else None)
         self.prices: Floats
         self.offers: Offers
         self.prices, self.offers = next(self._trading)
@@ -64,8 +61,13 @@ class Market:
         except StopIteration as stop:
             self.cleared = stop.value
 
-    def _without_layers(self) -> _Trading[bool]:
-        cleared, _ = yield from self._clear(self._links, self._tolerance, {})
+    def _prices_of(self, links: Sequence[Link]) -> Floats | None:
+        """If this market cleared, its prices for those links. One that was not on sale was free."""
+        known = {link.ends: price for link, price in zip(self._links, self.prices, strict=True)}
+        return np.array([known.get(link.ends, 0.0) for link in links]) if self.cleared else None
+
+    def _without_layers(self, start: Floats | None) -> _Trading[bool]:
+        cleared, _ = yield from self._clear(self._links, self._tolerance, start, {})
         return cleared
 
     def _with_layers(self, rationing: Rationing) -> _Trading[bool]:
@@ -83,7 +85,9 @@ class Market:
         rooms = zip(self._links, np.where(self._shared, left, uses.capacity).tolist(), strict=True)
         links = [replace(link, capacity=room) for link, room in rooms]
         free = np.zeros(len(uses))
-        cleared, load = yield from self._clear(links, tolerance, uses.offers(free, held))
+        cleared, load = yield from self._clear(
+            links, tolerance, self.prices, uses.offers(free, held)
+        )
         prices = self.prices
         bound = yield from self._bound(rationing, prices, load)
         spare = uses.capacity - load * (1 + tolerance)
@@ -93,10 +97,10 @@ class Market:
         return cleared
 
     def _clear(
-        self, links: Sequence[Link], tolerance: float, offers: Offers
+        self, links: Sequence[Link], tolerance: float, start: Floats | None, offers: Offers
     ) -> _Trading[tuple[bool, Floats]]:
         """The continuous groups' auction. Returns whether it cleared, and their last load."""
-        auctioneer = Auctioneer(links, tolerance)
+        auctioneer = Auctioneer(links, tolerance, start)
         while True:
             demand, _ = yield auctioneer.prices * self._shared, offers
             auctioneer.hear(demand)

@@ -56,3 +56,11 @@ def test_a_warm_market_takes_fewer_rounds_and_its_bound_holds_for_the_new_audien
     assert warm.cleared and len(warm.rounds) < len(cold.rounds) - 30
     assert reached == pytest.approx(best, rel=0.01)
     assert reached + warm.welfare_gap >= best
+
+
+def test_without_layers_a_warm_market_starts_at_the_last_prices():
+    scenario = continuous_part(mixed(0))
+    cold, _ = trade(scenario)
+    warm, _ = trade(scenario, cold)
+    assert (warm.cleared, len(warm.rounds)) == (True, 1)
+    assert warm.prices.tolist() == cold.prices.tolist()
