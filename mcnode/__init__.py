@@ -14,12 +14,13 @@ from mcnode.files.scenario_file import load, save
 from mcnode.model.errors import InputError, McnodeError
 from mcnode.model.events import DemandEvent, LinkEvent
 from mcnode.model.layers import Layers
-from mcnode.model.result import GroupResult, LinkResult, RateChange, ReceiverResult, Result, Stats
+from mcnode.model.result import GroupResult, LinkResult, RateChange, ReceiverResult, Stats
 from mcnode.model.scenario import Group, Host, Link, Scenario
 from mcnode.model.utility import Alpha, Custom, Exp, Log, Log1p, Table, Utility
 
 # A daemon imports this package too, so what it never runs is loaded at its first use.
 _LAZY = {
+    "Result": "report.result",
     **dict.fromkeys(("run_testbed", "simulate", "solve"), "api"),
     **dict.fromkeys(("Faults", "Incident"), "testbed.faults"),
     **dict.fromkeys(
@@ -29,6 +30,7 @@ _LAZY = {
 
 if TYPE_CHECKING:
     from mcnode.api import run_testbed, simulate, solve
+    from mcnode.report.result import Result
     from mcnode.testbed.faults import Faults, Incident
     from mcnode.topology.api import from_networkx, generate, import_topology, to_networkx
 else:

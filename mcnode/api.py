@@ -1,22 +1,55 @@
 """The three ways to get a result from a scenario."""
 
-from collections.abc import Sequence
+import os
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import fields, replace
+from functools import partial
+from pathlib import Path
+from typing import TypeAlias, TypeVar, cast
 
-from mcnode.model.limits import DEFAULT_TOLERANCE
-from mcnode.model.result import Result
+import numpy as np
+
+from mcnode.model import result as model
+from mcnode.model.limits import DEFAULT_TOLERANCE, check_path, check_port
 from mcnode.model.scenario import Scenario, check_scenario
+from mcnode.operator.standing import News, Trouble
+from mcnode.report.observer import observing
+from mcnode.report.result import TITLE, Result, public
 from mcnode.solver import reference
+from mcnode.splitting.cost import bisection_warning
 from mcnode.testbed import conductor
 from mcnode.testbed.faults import Faults, Incident
 from mcnode.testbed.plan import DEFAULT_TIMEOUT, Plan
 
+T = TypeVar("T")
+_Options = TypeVar("_Options", Plan, Faults, Incident)
+Run: TypeAlias = Callable[[Scenario, Plan], model.Result]
+_File: TypeAlias = str | os.PathLike[str] | None
+
 
 def solve(
-    scenario: Scenario, *, tolerance: float = DEFAULT_TOLERANCE, market: bool = False
+    scenario: Scenario,
+    *,
+    tolerance: float = DEFAULT_TOLERANCE,
+    market: bool = False,
+    compare: bool = False,
+    exact: bool = False,
+    time_limit: float | None = None,
 ) -> Result:
-    """Solve centrally. With `market`, find the prices from the capacities."""
+    """Solve centrally. With `market`, find the prices from the capacities.
+
+    In a market, `compare` also weighs other uses of them, and `exact` finds the true optimum of
+    layered groups, or its best within `time_limit` seconds.
+    """
     check_scenario(scenario)
-    return reference.solve(scenario, tolerance, market=market)
+    tolerance, time_limit = _plain(tolerance), _plain(time_limit)
+    result = reference.solve(
+        scenario, tolerance, market=market, compare=compare, exact=exact, time_limit=time_limit
+    )
+    result = model.warned(result, scenario.warnings)
+    _warn(result.warnings, callers=1)
+    return public(result)
 
 
 def simulate(
@@ -31,6 +64,8 @@ def simulate(
     incidents: Sequence[Incident] = (),
     hold: float | None = None,
     seed: int = 0,
+    capture: _File = None,
+    report: _File = None,
 ) -> Result:
     """Run the nodes' protocol machines in this process, in virtual time."""
     check_scenario(scenario)
@@ -45,7 +80,7 @@ def simulate(
         hold=hold,
         seed=seed,
     )
-    return conductor.simulate(scenario, plan)
+    return _observed(conductor.simulate, scenario, plan, capture, report)
 
 
 def run_testbed(
@@ -60,7 +95,10 @@ def run_testbed(
     incidents: Sequence[Incident] = (),
     hold: float | None = None,
     seed: int = 0,
+    capture: _File = None,
+    report: _File = None,
     processes: int | None = None,
+    base_port: int | None = None,
 ) -> Result:
     """Run real daemons on loopback, packed into `processes` processes if that is given."""
     check_scenario(scenario)
@@ -75,4 +113,74 @@ def run_testbed(
         hold=hold,
         seed=seed,
     )
-    return conductor.run_testbed(scenario, plan, processes=processes)
+    port = None if base_port is None else check_port("base_port", base_port)
+    run = partial(conductor.run_testbed, processes=processes, base_port=port)
+    return _observed(run, scenario, plan, capture, report)
+
+
+def foreseen(scenario: Scenario, plan: Plan) -> list[str]:
+    """The warnings that are worth giving before a run."""
+    slow = plan.method == "bisection" and bisection_warning(scenario)
+    return [*scenario.warnings, *([slow] if slow else [])]
+
+
+def conduct(run: Run, scenario: Scenario, plan: Plan, warn: Callable[[str], None]) -> model.Result:
+    """Run an overlay. Trouble is told to `warn` at once, and kept in the result."""
+    messages = foreseen(scenario, plan)
+
+    def keep(message: str) -> None:
+        messages.append(message)
+        warn(message)
+
+    def progress(line: str) -> None:
+        if (message := line.removeprefix("Warning: ")) != line:
+            keep(message)
+        elif plan.progress:
+            plan.progress(line)
+
+    def on_news(news: News) -> None:
+        if isinstance(news, Trouble):
+            keep(f"{news.message}.")
+        elif plan.on_news:
+            plan.on_news(news)
+
+    result = run(scenario, replace(plan, progress=progress, on_news=on_news))
+    if not model.is_final(result):
+        groups = {name: model.without_guesses(group) for name, group in result.groups.items()}
+        result = replace(result, groups=groups)
+    return model.warned(result, messages)
+
+
+def _observed(run: Run, scenario: Scenario, plan: Plan, capture: _File, report: _File) -> Result:
+    incidents = [_with_plain_fields(incident) for incident in plan.incidents]
+    plan = replace(
+        _with_plain_fields(plan), faults=_with_plain_fields(plan.faults), incidents=incidents
+    )
+    page, file = (
+        None if path is None else Path(check_path(what, path))
+        for what, path in (("report", report), ("capture", capture))
+    )
+    if page or file:
+        plan.check(scenario)  # Before an earlier capture is replaced.
+    _warn(early := foreseen(scenario, plan), callers=2)
+    names = [*scenario.tree_nodes(), *scenario.groups] if page or file else []
+    with observing(page, file, names) as observer:
+        result = conduct(run, scenario, replace(plan, tap=observer.tap), lambda _: None)
+        observer.finish(result, TITLE)
+    _warn((message for message in result.warnings if message not in early), callers=2)
+    return public(result)
+
+
+def _plain(value: T) -> T:
+    """A float32 would spread to whatever is computed from it, such as a simulation's clock."""
+    return cast(T, value.item()) if isinstance(value, np.generic) else value
+
+
+def _with_plain_fields(options: _Options) -> _Options:
+    return replace(options, **{f.name: _plain(getattr(options, f.name)) for f in fields(options)})
+
+
+def _warn(messages: Iterable[str], callers: int) -> None:
+    """As from the user's own line, which is beyond so many `callers` of ours."""
+    for message in messages:
+        warnings.warn(message, stacklevel=callers + 2)

@@ -1,18 +1,23 @@
 """What programs may rely on. Names and arguments can be added here, and never taken away."""
 
 import inspect
+import json
+import pickle
 import re
 import subprocess
 import sys
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 import pytest
 
 import mcnode
-from tests.support import ROOT
+from tests.fleet import free_ports
+from tests.support import ROOT, invoke
 
-OVERLAY = "scenario * method tolerance market until timeout faults incidents hold seed"
+OVERLAY = (
+    "scenario * method tolerance market until timeout faults incidents hold seed capture report"
+)
 IMPORT = "* sources receivers groups capacity unit roles layers changes duration absent seed notes"
 ARGUMENTS = {
     "import_topology": f"path {IMPORT}",
@@ -22,9 +27,9 @@ ARGUMENTS = {
     "layers changes duration absent",
     "load": "path",
     "save": "scenario path",
-    "solve": "scenario * tolerance market",
+    "solve": "scenario * tolerance market compare exact time_limit",
     "simulate": OVERLAY,
-    "run_testbed": f"{OVERLAY} processes",
+    "run_testbed": f"{OVERLAY} processes base_port",
     "set_demand": "socket group demand",
     "reset_demand": "socket group",
     "TiedDemand": "socket group demand",
@@ -48,7 +53,7 @@ ARGUMENTS = {
 }
 FIELDS = {
     "Result": "converged method welfare groups links stats auction until unit "
-    "welfare_bound comparison unfilled timeline lags",
+    "welfare_bound comparison unfilled timeline lags _warnings",
     "GroupResult": "source receivers missing tree left layers",
     "ReceiverResult": "rate price interval splitting_root layers payments",
     "Rate": "group rate price stale layers unit",
@@ -138,6 +143,14 @@ TWO = mcnode.load("example:two-users")
         (lambda: mcnode.Scenario(TWO.links, {"g": mcnode.Group("s", ["a"])}), "give a dict"),
         (lambda: mcnode.Link(0, 1), "is of type int; give a name as a str"),
         (lambda: mcnode.Link("s", "a", capacity=None), "capacity is None"),
+        (lambda: mcnode.Link("s", "a", capacity="10 GB/s"), "unit is unknown or ambiguous"),
+        (lambda: mcnode.Link("s", "a", price="10 Gbit/s"), "give a number"),
+        (lambda: mcnode.Group("s", {}, layers="1 Mbit/s"), "give a list"),
+        (lambda: mcnode.load(None), "give a file's path"),
+        (lambda: mcnode.simulate(TWO, capture=True), "give a file's path"),
+        (lambda: mcnode.run_testbed(TWO, base_port="80"), "from 1 to 65535"),
+        (lambda: mcnode.solve(TWO, compare=True), "add --market"),
+        (lambda: mcnode.solve(TWO).rows("link"), 'did you mean "links"'),
         (lambda: mcnode.Custom(lambda rate: None), "from one rate to a number"),
         (lambda: mcnode.Custom(lambda rate: -4 / rate), "check its sign"),
     ],
@@ -151,3 +164,43 @@ def test_a_generator_of_incidents_and_a_numpy_seed_serve():
     incidents = (mcnode.Incident("kill", node, 0) for node in ["a"])
     result = mcnode.simulate(TWO, incidents=incidents, seed=np.int64(1))
     assert result.groups["video"].missing == ["a"]
+
+
+def test_float32_arguments_raise_no_warning():
+    one = np.float32(1)
+    utility = mcnode.Table([(0 * one, 3 * one), (4 * one, one)], weight=one, max_rate=9 * one)
+    links = [mcnode.Link("s", "a", price=2 * one, capacity=5 * one)]
+    scenario = mcnode.Scenario(links, {"g": mcnode.Group("s", {"a": utility})})
+    faults, tolerance = mcnode.Faults(loss=one / 8, delay_ms=one), one / 1024
+    for result in (
+        mcnode.solve(scenario, tolerance=tolerance),
+        mcnode.simulate(
+            scenario, tolerance=tolerance, faults=faults, timeout=99 * one, hold=9 * one
+        ),
+    ):
+        found = json.loads(result.to_json())["groups"]["g"]["receivers"]["a"]
+        assert found["rate"] == pytest.approx(2, rel=1e-3)
+        assert type(found["interval"][0]) is float
+
+
+def test_a_comparison_and_an_exact_market_are_those_of_the_command():
+    result = mcnode.solve(mcnode.load("example:layers"), market=True, compare=True, exact=True)
+    printed = invoke("solve", "example:layers", "--market", "--compare", "--exact", "--json")
+    assert result.comparison == json.loads(printed.stdout)["comparison"]
+    assert result.comparison == {"multirate": 21, "greedy": 21}
+
+
+def test_a_testbed_writes_a_capture_from_its_base_port_and_a_report(tmp_path):
+    port, capture, report = free_ports(1)[0], tmp_path / "a.pcapng", str(tmp_path / "a.html")
+    alone = mcnode.Scenario(TWO.links[:1], {"g": mcnode.Group("s", {"j": mcnode.Log()})})
+    mcnode.run_testbed(alone, base_port=port, capture=capture, report=report)
+    assert f"127.0.0.1:{port}" in invoke("decode", capture, "--json").stdout
+    assert "No rule is broken" in (tmp_path / "a.html").read_text()
+
+
+def test_a_result_is_a_frozen_dataclass_that_pickles():
+    result = mcnode.simulate(TWO)
+    assert isinstance(replace(result, welfare=0), mcnode.Result)
+    assert pickle.loads(pickle.dumps(result)) == result
+    with pytest.raises(AttributeError):
+        result.welfare = 0

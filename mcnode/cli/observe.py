@@ -20,7 +20,7 @@ def _begins_like(path: Path, magic: bytes) -> bool:
     return False
 
 
-def _output_option(flag: str, suffix: str, magic: bytes, text: str) -> Callable[[Any], Any]:
+def output_option(flag: str, suffix: str, magic: bytes, text: str) -> Callable[[Any], Any]:
     """A slip on the command line must not cost a file of another kind, such as the scenario."""
 
     def check(_context: click.Context, _option: click.Parameter, path: Path | None) -> Path | None:
@@ -36,12 +36,21 @@ def _output_option(flag: str, suffix: str, magic: bytes, text: str) -> Callable[
     return click.option(flag, type=kind, metavar=f"FILE{suffix}", callback=check, help=text)
 
 
-capture_option = _output_option(
+def spare_scenario(scenario: str, **outputs: Path | None) -> None:
+    """Whatever its name ends in, and by whatever link it is reached."""
+    for flag, path in outputs.items():
+        if path and path.is_file() and Path(scenario).is_file() and path.samefile(scenario):
+            raise InputError(
+                f"{printable(str(path))}: --{flag} would replace the scenario; give another name"
+            )
+
+
+capture_option = output_option(
     "--capture",
     ".pcapng",
     b"\n\r\r\n",
     "Write every datagram to a capture file; .gz compresses it.",
 )
-report_option = _output_option(
+report_option = output_option(
     "--report", ".html", b"<!", "Write a self-contained page on the result."
 )

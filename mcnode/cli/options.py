@@ -6,9 +6,10 @@ from typing import Any, TypeAlias
 import click
 
 from mcnode.cli import observe
-from mcnode.model.errors import quoted
+from mcnode.model.errors import InputError, quoted
 from mcnode.model.limits import DEFAULT_TOLERANCE
 from mcnode.model.messages import METHODS
+from mcnode.report.rows import TABLES
 from mcnode.testbed.plan import DEFAULT_TIMEOUT, GOALS
 
 Decorator: TypeAlias = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -46,6 +47,12 @@ def _incident(name: str, text: str) -> Decorator:
     return click.option(f"--{name}", type=_NodeAtTime(), multiple=True, help=text)
 
 
+def _not_beside_json(context: click.Context, option: click.Parameter, value: object) -> object:
+    if value and context.params["as_json"]:
+        raise InputError(f"{option.opts[0]} and --json both choose what is printed; give one")
+    return value
+
+
 tolerance = click.option(
     "--tolerance",
     type=float,
@@ -63,7 +70,22 @@ method = click.option(
 )
 
 output = combined(
-    click.option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
+    click.option(
+        "--json", "as_json", is_flag=True, is_eager=True, help="Print the result as JSON."
+    ),
+    click.option(
+        "--csv",
+        "as_csv",
+        is_flag=True,
+        callback=_not_beside_json,
+        help="Print a row of CSV for each receiver.",
+    ),
+    click.option(
+        "--rows",
+        type=click.Choice(list(TABLES), case_sensitive=False),
+        callback=_not_beside_json,
+        help="Print CSV with these rows.",
+    ),
     click.option("--shares", is_flag=True, help="Show who pays what on each link."),
     click.option("--all", "everything", is_flag=True, help="Print every row of a large result."),
 )
@@ -106,7 +128,7 @@ overlay = combined(
     ),
     observe.capture_option,
     observe.report_option,
-    observe._output_option(
+    observe.output_option(
         "--timeline", ".jsonl", b'{"time"', "Write a line whenever a receiver's rate changes."
     ),
 )

@@ -1,16 +1,16 @@
 """Printing results to standard output, and everything else to standard error."""
 
 import json
+import sys
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import click
 
-from mcnode.market.auctioneer import unfilled
-from mcnode.model.errors import listed
 from mcnode.model.result import Result, Round
 from mcnode.report import text
+from mcnode.report.rows import write_csv
 
 NOT_CONVERGED = 3
 
@@ -37,19 +37,31 @@ class Output:
     as_json: bool
     shares: bool
     everything: bool
+    rows: str | None = None
+    """Which table to print as CSV."""
+    _said: set[str] = field(default_factory=set)
 
     @classmethod
     def take(cls, options: dict[str, Any]) -> "Output":
-        return cls(options.pop("as_json"), options.pop("shares"), options.pop("everything"))
+        as_json, shares, everything = map(options.pop, ("as_json", "shares", "everything"))
+        as_csv, rows = options.pop("as_csv"), options.pop("rows")
+        usual = "shares" if shares else "receivers"
+        return cls(as_json, shares, everything, rows or (usual if as_csv else None))
+
+    def warn(self, *messages: str) -> None:
+        """Each is said once, though the result repeats those given before the run."""
+        for message in messages:
+            if message not in self._said:
+                self._said.add(message)
+                warn(message)
 
     def show(self, result: Result, lines: Iterable[str] = (), **fields: object) -> None:
         """Print a result with any further lines, or JSON fields."""
-        if roomy := [f"{link.parent} → {link.child}" for link in unfilled(result)]:
-            warn(
-                f"no price could be found that fills {listed(roomy)}. More rate is worth next to "
-                "nothing there, so rates may be far below their optimum, though welfare is not. "
-                "Give those receivers a max_rate."
-            )
+        self.warn(*result.warnings)
+        if self.rows:
+            write_csv(result, self.rows, sys.stdout)
+            sys.stdout.flush()
+            return
         if not self.as_json:
             described = text.describe(result, everything=self.everything, shares=self.shares)
             click.echo("\n".join([*described, *lines]))

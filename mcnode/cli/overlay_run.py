@@ -1,26 +1,27 @@
 """What `testbed` and `simulate` both do around a run."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from mcnode.api import Run, conduct, foreseen
+from mcnode.cli.observe import spare_scenario
 from mcnode.cli.output import Output, exit_unless_converged, note, note_round, warn
 from mcnode.files.disk import write_atomically
-from mcnode.files.scenario_file import load
+from mcnode.files.scenario_file import read_scenario
 from mcnode.model.errors import at, counted
 from mcnode.model.result import Result
 from mcnode.model.scenario import Scenario
-from mcnode.operator.standing import Cleared, News, Trouble
+from mcnode.operator.standing import Cleared, News
 from mcnode.report.observer import check_output_path, observing
 from mcnode.solver.reference import difference_from_central
-from mcnode.splitting.cost import bisection_warning
 from mcnode.testbed.faults import ACTIONS, Faults, Incident
 from mcnode.testbed.plan import Plan
 
 
-def run_and_show(run: Callable[[Scenario, Plan], Result], options: dict[str, Any]) -> None:
+def run_and_show(run: Run, options: dict[str, Any]) -> None:
     output, path = Output.take(options), options.pop("path")
     capture, report = options.pop("capture"), options.pop("report")
     timeline = options.pop("timeline")
@@ -40,16 +41,16 @@ def run_and_show(run: Callable[[Scenario, Plan], Result], options: dict[str, Any
         on_news=_note_news,
         **options,
     )
-    scenario = load(path)
+    scenario = read_scenario(path)
     with at(path):
         plan.check(scenario)
-    if plan.method == "bisection" and (warning := bisection_warning(scenario)):
-        warn(warning)
+    output.warn(*foreseen(scenario, plan))
+    spare_scenario(path, timeline=timeline, capture=capture, report=report)
     if timeline:
         check_output_path(timeline, "timeline", capture, report)
     names = [*scenario.tree_nodes(), *scenario.groups]
     with observing(report, capture, names, warn) as observer:
-        result = run(scenario, replace(plan, tap=observer.tap))
+        result = conduct(run, scenario, replace(plan, tap=observer.tap), output.warn)
         output.show(result, _against_central(scenario, plan, result))
         if timeline:
             lines = (json.dumps(change.to_dict()) + "\n" for change in result.timeline)
@@ -61,8 +62,6 @@ def run_and_show(run: Callable[[Scenario, Plan], Result], options: dict[str, Any
 def _note_news(news: News) -> None:
     if isinstance(news, Cleared):
         note(f"cleared in {counted(news.rounds, 'round')} and {news.seconds:.3g} s")
-    elif isinstance(news, Trouble):
-        warn(f"{news.message}.")
 
 
 def _against_central(scenario: Scenario, plan: Plan, result: Result) -> Iterator[str]:

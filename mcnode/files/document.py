@@ -1,9 +1,7 @@
 """TOML and JSON documents, and typed access to them that forgives spelling but never guesses."""
 
 import json
-import math
 import re
-import sys
 import tomllib
 import unicodedata
 from collections.abc import Collection, Iterable
@@ -14,13 +12,10 @@ from typing import Any
 from mcnode.files.disk import read_text
 from mcnode.model.errors import InputError, printable, quoted, suggestion
 from mcnode.model.limits import MAX_NAME, MAX_NESTING
-from mcnode.model.units import CHOICES, UNITS, unit_named
+from mcnode.model.units import clamped, read_number
 
 EMPTY = "it is empty; check that it was saved"
 TOO_DEEP = f"it is nested over {MAX_NESTING} levels deep; flatten it"
-
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?"
-_QUANTITY = re.compile(rf"({_NUMBER})\s*(.*)", re.DOTALL)
 
 _KEY = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 _DEEP_KEY = re.compile(rf"\.(?:{_KEY}\.){{{MAX_NESTING - 1}}}")
@@ -190,32 +185,10 @@ def as_number(what: str, value: object, *, rate: bool = False, unit: str | None 
     if type(value) is float:
         return value
     if type(value) is int:
-        return _finite(Decimal(value))
+        return clamped(Decimal(value))
     if not isinstance(value, str) or len(value) > MAX_NAME:
         raise InputError(f"{what} is {_described(value)}; write a number")
-    text = unicodedata.normalize("NFKC", value).strip().replace("\u2212", "-")
-    if text.lower() in ("inf", "infinity", "unlimited"):
-        return math.inf
-    if re.search(r"\d,\d", text):
-        raise InputError(
-            f"{what} is {quoted(value)}, and its comma is ambiguous; "
-            "write a decimal point and no thousands separator"
-        )
-    quantity = _QUANTITY.fullmatch(text)
-    if quantity and not quantity[2]:
-        return _finite(Decimal(quantity[1]))
-    if quantity and rate and quantity[2][0].isalpha():
-        if written := unit_named(quantity[2]):
-            return _finite(Decimal(quantity[1]).scaleb(UNITS[written] - UNITS[unit or "bit/s"]))
-        raise InputError(
-            f"{what} is {quoted(value)}, and its unit is unknown or ambiguous; {CHOICES}"
-        )
-    raise InputError(f"{what} is {quoted(value)}, which is not a number; write one such as 2.5")
-
-
-def _finite(number: Decimal) -> float:
-    """An overflow stays finite, so that it is refused as too large and not read as unlimited."""
-    return max(-sys.float_info.max, min(float(number), sys.float_info.max))
+    return read_number(what, value, rate=rate, unit=unit)
 
 
 def lookalikes(names: Iterable[str]) -> str:

@@ -12,7 +12,7 @@ from mcnode.model.errors import InputError, quoted
 from mcnode.model.layers import KINDS, check_layers
 from mcnode.model.limits import check_port
 from mcnode.model.scenario import Link
-from mcnode.model.units import check_unit
+from mcnode.model.units import BitRate, check_unit
 from mcnode.model.utility import Utility
 
 _PARAMETERS = {name: dataclasses.fields(kind) for name, kind in KINDS.items()}
@@ -88,12 +88,15 @@ def utility_fields(utility: Utility) -> dict[str, Any]:
     """The inverse of `parse_utility`, with defaults left out."""
     if utility.kind not in KINDS:
         raise InputError("a custom utility cannot be written to a file; sample it into a Table")
-    given = {
-        field.name: getattr(utility, field.name)
-        for field in _PARAMETERS[utility.kind]
-        if getattr(utility, field.name) != field.default
-    }
-    return {"utility": utility.kind, **given}
+    given = ((f, _written(getattr(utility, f.name))) for f in _PARAMETERS[utility.kind])
+    return {"utility": utility.kind, **{f.name: value for f, value in given if value != f.default}}
+
+
+def _written(value: object) -> object:
+    """Outside a scenario a rate keeps its unit, as whoever reads it may have another."""
+    if isinstance(value, tuple):
+        return tuple(map(_written, value))
+    return f"{value!r} bit/s" if type(value) is BitRate else value
 
 
 def link_fields(link: Link) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import math
 import os
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -33,8 +34,9 @@ from mcnode.files.parts import (
 from mcnode.files.toml_text import to_json, toml_key, toml_value
 from mcnode.model.errors import InputError, at, printable, quoted, suggestion
 from mcnode.model.events import DemandEvent, Event, LinkEvent
-from mcnode.model.limits import MAX_NODES, check_count
+from mcnode.model.limits import MAX_NODES, check_count, check_path
 from mcnode.model.scenario import Group, Host, Link, Scenario, check_scenario
+from mcnode.model.units import AS_WRITTEN
 
 EXAMPLE_PREFIX = "example:"
 
@@ -60,7 +62,15 @@ def example_path(name: str) -> Path:
 
 def load(path: str | os.PathLike[str]) -> Scenario:
     """Read a scenario file, or a bundled example given as `example:NAME`."""
-    file = Path(path)
+    scenario = read_scenario(path)
+    for warning in scenario.warnings:
+        warnings.warn(f"{printable(str(path))}: {warning}", stacklevel=2)
+    return scenario
+
+
+def read_scenario(path: str | os.PathLike[str]) -> Scenario:
+    """Like `load`, but it leaves the scenario's warnings to the caller."""
+    file = Path(check_path("path", path))
     if str(path).startswith(EXAMPLE_PREFIX) and not os.path.lexists(file):
         file = example_path(str(path).removeprefix(EXAMPLE_PREFIX))
     with at(path):
@@ -115,7 +125,8 @@ def parse_scenario(document: object) -> Scenario:
         optional=("version", "nodes", "events", "unit"),
     )
     check_version(fields)
-    unit = parse_unit(fields)
+    own_unit = parse_unit(fields)
+    unit = own_unit or AS_WRITTEN  # The scenario then sees which rates had a unit.
     links = [parse_link(n, k, unit) for n, k in enumerate(as_list("links", fields["links"]), 1)]
     groups, hosts, spellings = {}, {}, _Spellings(links)
     for name, group in as_table("groups", fields["groups"]).items():
@@ -129,7 +140,7 @@ def parse_scenario(document: object) -> Scenario:
         with at(f"event {number}"):
             events.append(_parse_event(event, spellings, unit))
     try:
-        return Scenario(links, groups, hosts=hosts, events=events, unit=unit)
+        return Scenario(links, groups, hosts=hosts, events=events, unit=own_unit)
     except InputError as error:
         # A name typed in two ways cuts a path somewhere other than where the fault shows.
         names = [node for link in links for node in link.ends]

@@ -1,6 +1,7 @@
 """What counts as a valid name, number or tolerance, wherever it comes from."""
 
 import math
+import os
 from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import TypeVar
@@ -8,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from mcnode.model.errors import InputError, quoted
+from mcnode.model.units import AS_WRITTEN, BitRate, read_number
 
 T = TypeVar("T")
 
@@ -63,6 +65,8 @@ def check_name(what: str, name: object) -> None:
 
 def check_number(what: str, value: object, *, zero: bool = False, unlimited: bool = False) -> float:
     """`value` as a float above 0. `zero` also admits 0, and `unlimited` infinity."""
+    if type(value) is float and (0.0 < value <= MAX_NUMBER or (unlimited and value == math.inf)):
+        return value
     wanted = "a number that is 0 or more" if zero else "a number above 0"
     if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
         raise InputError(f"{what} is {'None' if value is None else quoted(value)}; give {wanted}")
@@ -76,7 +80,22 @@ def check_number(what: str, value: object, *, zero: bool = False, unlimited: boo
         raise InputError(f"{what} is 0; give {wanted}")
     if not value <= MAX_NUMBER and not (unlimited and value == math.inf):
         raise InputError(f"{what} is too large; give a finite number, at most {MAX_NUMBER:g}")
+    if type(value) is BitRate and value:
+        return value
     return float(value) + 0.0  # Adding zero turns -0.0 into 0.0.
+
+
+def check_rate(what: str, value: object, *, zero: bool = False, unlimited: bool = False) -> float:
+    """Like `check_number`, but text such as "10 Gbit/s" serves too."""
+    if isinstance(value, str) and len(value) <= MAX_NAME:
+        value = read_number(what, value, rate=True, unit=AS_WRITTEN)
+    return check_number(what, value, zero=zero, unlimited=unlimited)
+
+
+def check_path(what: str, path: str | os.PathLike[str]) -> str | os.PathLike[str]:
+    if not isinstance(path, os.PathLike):
+        check_kind(what, path, str, "a file's path")
+    return path
 
 
 def check_port(what: str, port: object) -> int:

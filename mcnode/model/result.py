@@ -5,9 +5,10 @@ import math
 import statistics
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, TypeVar
 
+from mcnode.model.errors import listed
 from mcnode.model.layers import layer_values
 from mcnode.model.scenario import Ends, Group, Link
 
@@ -161,6 +162,20 @@ class Result:
     timeline: Sequence[RateChange] = field(default=(), repr=False)
     lags: Sequence[float | None] = field(default=(), repr=False)
     """For each of the scenario's events. None where it changed nothing, or never took effect."""
+    _warnings: Sequence[str] = field(default=(), repr=False)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What to know before trusting the figures, in sentences."""
+        if not self.unfilled:
+            return list(self._warnings)
+        roomy = listed(f"{parent} → {child}" for parent, child in self.unfilled)
+        return [
+            *self._warnings,
+            f"no price could be found that fills {roomy}. More rate is worth next to nothing "
+            "there, so rates may be far below their optimum, though welfare is not. "
+            "Give those receivers a max_rate.",
+        ]
 
     @property
     def lag(self) -> dict[str, float] | None:
@@ -191,6 +206,7 @@ class Result:
             "unfilled": [{"from": parent, "to": child} for parent, child in self.unfilled] or None,
             "comparison": self.comparison and dict(self.comparison),
             "lag": self.lag,
+            "warnings": self.warnings or None,
         }
         return {
             "converged": self.converged,
@@ -204,6 +220,42 @@ class Result:
 
     def to_json(self) -> str:
         return json.dumps(self.to_dict(), allow_nan=False)
+
+
+R = TypeVar("R", bound=Result)
+
+
+def warned(result: R, messages: Iterable[str]) -> R:
+    return replace(result, _warnings=tuple(dict.fromkeys([*messages, *result._warnings])))
+
+
+def is_final(result: Result) -> bool:
+    """Whether it has rates, and not just bounds on them."""
+    return result.converged and result.until == "rates"
+
+
+def placed(group: GroupResult) -> set[str]:
+    """The nodes whose link is known to lie in its splitting tree. In mid-split the rest guess."""
+    known = set()
+    for node, link in group.tree.items():
+        above = group.tree.get(link.parent)
+        if link.splitting_root != node:
+            sure = link.parent in known
+        else:
+            sure = not above or above.rate is not None or link.interval[1] < above.interval[0]
+        if sure and link.rate is not None:
+            known.add(node)
+    return known
+
+
+def without_guesses(group: GroupResult) -> GroupResult:
+    """With no splitting tree for the receivers whose own is not yet known."""
+    known = placed(group)
+    receivers = {
+        node: receiver if node in known else replace(receiver, splitting_root=None)
+        for node, receiver in group.receivers.items()
+    }
+    return replace(group, receivers=receivers)
 
 
 def finite(value: float | None) -> float | None:

@@ -3,8 +3,8 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from typing import TypeAlias
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import TypeAlias, TypeVar
 
 from mcnode.model.errors import InputError, at, quoted, suggestion
 from mcnode.model.events import DemandEvent, Event, LinkEvent
@@ -16,8 +16,10 @@ from mcnode.model.limits import (
     check_name,
     check_number,
     check_port,
+    check_rate,
 )
-from mcnode.model.units import check_unit
+from mcnode.model.rates import Conversion, has_unit
+from mcnode.model.units import BitRate, check_unit
 from mcnode.model.utility import Utility
 
 Ends: TypeAlias = tuple[str, str]
@@ -40,7 +42,7 @@ class Link:
         check_name("to", self.child)
         if self.parent == self.child:
             raise InputError(f"a link from {quoted(self.parent)} to itself is a cycle; remove it")
-        capacity = check_number("capacity", self.capacity, unlimited=True)
+        capacity = check_rate("capacity", self.capacity, unlimited=True)
         object.__setattr__(self, "price", check_number("price", self.price, zero=True))
         object.__setattr__(self, "capacity", capacity)
 
@@ -63,7 +65,12 @@ class Group:
     layers: Sequence[float] = ()
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "layers", () if self.layers is None else check_layers(self.layers))
+        sizes = () if self.layers is None else self.layers
+        check_kind("layers", sizes, Iterable, "a list of each layer's own rate")
+        if isinstance(sizes, str):
+            raise InputError("layers is of type str; give a list of each layer's own rate")
+        layers = (check_rate(f"layer {n} of layers", size) for n, size in enumerate(sizes, 1))
+        object.__setattr__(self, "layers", check_layers(layers))
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,6 +87,9 @@ class Host:
             object.__setattr__(self, "relay_port", check_port("relay_port", self.relay_port))
 
 
+_Limited = TypeVar("_Limited", Link, LinkEvent)
+
+
 @dataclass(frozen=True)
 class Scenario:
     """A checked scenario. `trees` holds each group's tree, cut down to what leads to a receiver."""
@@ -94,6 +104,7 @@ class Scenario:
     trees: Mapping[str, Tree] = field(init=False, repr=False, compare=False)
     positions: Mapping[Ends, int] = field(init=False, repr=False, compare=False)
     """Where each link is in `links`."""
+    warnings: Sequence[str] = field(default=(), init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "links", check_items("links", self.links, Link))
@@ -121,6 +132,8 @@ class Scenario:
         object.__setattr__(self, "events", self._checked_events())
         if self.unit is not None:
             object.__setattr__(self, "unit", check_unit(self.unit))
+        if self._has_units():
+            self._convert()
 
     def link(self, parent: str, child: str) -> Link:
         return self.links[self.positions[parent, child]]
@@ -132,6 +145,46 @@ class Scenario:
     def tree_nodes(self) -> set[str]:
         """The nodes that run a daemon."""
         return {node for ends in self.tree_links() for node in ends}
+
+    def _has_units(self) -> bool:
+        groups, events = self.groups.values(), self.events
+        rates = [link.capacity for link in self.links]
+        rates += [size for group in groups for size in group.layers]
+        rates += [e.capacity for e in events if isinstance(e, LinkEvent) and e.capacity]
+        utilities = [utility for group in groups for utility in group.receivers.values()]
+        utilities += [e.demand for e in events if isinstance(e, DemandEvent) and e.demand]
+        return BitRate in set(map(type, rates)) or any(map(has_unit, utilities))
+
+    def _convert(self) -> None:
+        """Bring the rates that have a unit of their own into the scenario's."""
+        to = Conversion(self.unit)
+
+        def limited(link: _Limited) -> _Limited:
+            if link.capacity is None or link.capacity == math.inf:
+                return link
+            place = f"the capacity of the link from {quoted(link.parent)} to {quoted(link.child)}"
+            return replace(link, capacity=to.rate(place, link.capacity))
+
+        def demand(group: str, node: str, utility: Utility) -> Utility:
+            return to.utility(f"receiver {quoted(node)} in group {quoted(group)}", utility)
+
+        object.__setattr__(self, "links", tuple(map(limited, self.links)))
+        groups = {
+            name: replace(
+                group,
+                receivers={node: demand(name, node, u) for node, u in group.receivers.items()},
+                layers=[to.rate(f"a layer of group {quoted(name)}", x) for x in group.layers],
+            )
+            for name, group in self.groups.items()
+        }
+        events = tuple(
+            limited(e)
+            if isinstance(e, LinkEvent)
+            else replace(e, demand=e.demand and demand(e.group, e.node, e.demand))
+            for e in self.events
+        )
+        for name, value in (("groups", groups), ("events", events), ("warnings", to.warnings())):
+            object.__setattr__(self, name, value)
 
     def _checked_events(self) -> tuple[Event, ...]:
         check_kind("events", self.events, Iterable, "a list of them")

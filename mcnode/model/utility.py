@@ -14,7 +14,7 @@ import numpy as np
 
 from mcnode.model.errors import InputError
 from mcnode.model.floats import INFINITY_BITS, SMALLEST, Floats, from_bits
-from mcnode.model.limits import check_number
+from mcnode.model.limits import check_number, check_rate
 
 
 class Stack(NamedTuple):
@@ -37,7 +37,8 @@ class Utility(ABC):
     def __post_init__(self) -> None:
         for name in ("weight", "max_rate", "scale", "alpha"):
             if hasattr(self, name):
-                number = check_number(name, getattr(self, name), unlimited=name == "max_rate")
+                check = check_rate if name in ("max_rate", "scale") else check_number
+                number = check(name, getattr(self, name), unlimited=name == "max_rate")
                 object.__setattr__(self, name, number)
 
     def value(self, rate: float) -> float:
@@ -222,7 +223,7 @@ def _checked_points(points: Sequence[Sequence[float]]) -> tuple[tuple[float, flo
         place = f"point {number} of points"
         if len(point) != 2:
             raise InputError(f"{place} has {len(point)} numbers; write it as [rate, value]")
-        rate = check_number(f"the rate in {place}", point[0], zero=True)
+        rate = check_rate(f"the rate in {place}", point[0], zero=True)
         value = check_number(f"the value in {place}", point[1], zero=True)
         if not checked and rate != 0:
             raise InputError(f"points starts at rate {rate:g}; add a first point at rate 0")

@@ -2,8 +2,10 @@
 
 from collections import Counter, defaultdict
 
-from mcnode.model.result import GroupResult
+from mcnode.model.result import GroupResult, placed
 from mcnode.report.markup import Markup, tag
+from mcnode.report.tables import pays
+from mcnode.report.units import Units
 
 STRONG = (
     *("#0072b2", "#d55e00", "#009e73", "#aa4499", "#b58900"),
@@ -16,8 +18,10 @@ NEUTRAL = "#c9ced6"
 class Forest:
     """A capture of a few hosts can show one group as several pieces, each with its own root."""
 
-    def __init__(self, name: str, group: GroupResult) -> None:
-        self.name, self.group = name, group
+    def __init__(self, name: str, group: GroupResult, units: Units | None = None) -> None:
+        self.name, self.group, self.units = name, group, units or Units()
+        self.placed = placed(group)
+        self.pays = pays(group)
         self.children: dict[str, list[str]] = defaultdict(list)
         for node, link in group.tree.items():
             self.children[link.parent].append(node)
@@ -42,9 +46,17 @@ class Forest:
         return self.group.receivers[receiver].splitting_root == root
 
     def colour(self, node: str) -> str:
-        """That of the splitting tree of the link into a node."""
-        link = self.group.tree.get(node)
-        return self._colours[link.splitting_root] if link else "#1c2430"
+        """That of the link into a node: for its splitting tree, or for its number of layers."""
+        if (link := self.group.tree.get(node)) is None:
+            return "#1c2430"
+        if self.group.layers:
+            return layer_colour(link.layers)
+        return self._colours[link.splitting_root] if node in self.placed else NEUTRAL
 
-    def swatch(self, node: str) -> Markup:
-        return tag("span", class_="swatch", style=f"background:{self.colour(node)}")
+
+def layer_colour(layers: int | None) -> str:
+    return STRONG[(layers - 1) % len(STRONG)] if layers else NEUTRAL
+
+
+def swatch(colour: str) -> Markup:
+    return tag("span", class_="swatch", style=f"background:{colour}")

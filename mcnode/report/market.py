@@ -6,48 +6,58 @@ from collections.abc import Iterator, Sequence
 from mcnode.model.errors import counted
 from mcnode.model.result import LinkResult, Result, Round
 from mcnode.report.forest import STRONG
-from mcnode.report.markup import WIDTH, Markup, figure, points, remark, svg, table, tag, tip
+from mcnode.report.markup import WIDTH, Markup, points, remark, svg, table, tag, tip
+from mcnode.report.tables import SIGNS, bottlenecks, comparison, is_market
+from mcnode.report.units import Units
 
 _MOST_LINKS = 25
 _LEFT, _RIGHT, _TOP, _BOTTOM = 56, WIDTH - 20, 30, 240
 _FINEST, _COARSEST = -14, 14
-_SIGNS = {1: "over", 0: "full", -1: "under", None: "undecided"}
 
 
-def market_section(result: Result) -> Iterator[Markup]:
+def market_section(result: Result, units: Units) -> Iterator[Markup]:
     limited = [link for link in result.links if link.capacity < math.inf]
-    total = f"{counted(len(limited), 'link')} with a capacity"
-    if result.auction:
+    if is_market(result):
         yield tag("h2", "The market")
-        yield tag("h3", "Convergence by round")
-        yield remark(
-            "Overload is the worst link's load beyond its capacity, as a fraction of it. Waste is "
-            "the part of all payments that goes to unused capacity. Zero is drawn at the foot."
-        )
-        yield _convergence(result.auction)
-        shown = sorted((link for link in limited if link.price > 0), key=lambda link: -link.price)
+        if result.comparison:
+            heading, *rows = comparison(result.comparison)
+            yield tag("h3", "Against other uses of the capacities")
+            yield table(heading, rows, right=(1, 2))
+        if result.auction:
+            yield tag("h3", "Convergence by round")
+            yield remark(
+                "Overload is the worst link's load beyond its capacity, as a fraction of it. Waste "
+                "is the part of all payments that goes to unused capacity. Zero is drawn at the "
+                "foot."
+            )
+            yield _convergence(result.auction)
+        summary, shown, priced = bottlenecks(result)
         yield tag("h3", "Bottlenecks")
-        about = f"Priced, dearest first: {len(shown):,} of {total}."
+        about = (
+            f"{summary}, {'dearest' if priced else 'fullest'} first." if shown else f"{summary}."
+        )
     elif limited:
-        shown = sorted(limited, key=lambda link: -(link.load or 0.0) / link.capacity)
+        limited.sort(key=lambda link: -(link.load or 0.0) / link.capacity)
+        shown, priced = [(link, SIGNS[link.excess_sign]) for link in limited], True
         yield tag("h2", "Load against capacity")
         over = sum(link.excess_sign == 1 for link in limited)
-        about = f"Overloaded: {over:,} of {total}."
+        about = f"Overloaded: {over:,} of {counted(len(limited), 'link')} with a capacity."
     else:
         return
     yield remark(about, f" The first {_MOST_LINKS} follow." * (len(shown) > _MOST_LINKS))
     if shown:
-        heading = ["link", "price", "load", "capacity", "", ""]
-        yield table(heading, map(_row, shown[:_MOST_LINKS]), right=(1, 2, 3))
+        heading = ["link", *[units.priced("price")] * priced, "load", "capacity", "", ""]
+        lines = (_row(link, state, priced, units) for link, state in shown[:_MOST_LINKS])
+        yield table(heading, lines, right=range(1, 3 + priced))
 
 
-def _row(link: LinkResult) -> list[str]:
+def _row(link: LinkResult, state: str, priced: bool, units: Units) -> list[str]:
     used = min((link.load or 0.0) / link.capacity, 1.0)
     fill = tag("span", class_="payer", style=f"width:{used:.1%}")
     colour = STRONG[1] if link.excess_sign == 1 else STRONG[0]
     bar = tag("div", fill, class_="bar gauge", style=f"--tree:{colour}")
-    figures = (figure(value, 6) for value in (link.price, link.load, link.capacity))
-    return [f"{link.parent} → {link.child}", *figures, bar, _SIGNS[link.excess_sign]]
+    figures = *[units.price(link.price)] * priced, units.rate(link.load), units.rate(link.capacity)
+    return [f"{link.parent} → {link.child}", *figures, bar, state]
 
 
 def _power(value: float) -> float:

@@ -52,7 +52,7 @@ def observing(
     """`names` are those of the nodes and the groups, or none where there are no packets."""
     known = list(names) if capture or report else []
     if report:
-        check_report_path(report, capture)
+        check_output_path(report, "report", capture)
     with ExitStack() as stack:
         file = None
         if capture:

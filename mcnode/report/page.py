@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mcnode.analysis.conclusion import Analysis
 from mcnode.model.errors import counted, listed
-from mcnode.model.result import Result
+from mcnode.model.result import GroupResult, RateChange, Result, is_final, without_guesses
 from mcnode.report import findings
 from mcnode.report.forest import Forest
 from mcnode.report.market import market_section
@@ -15,11 +15,15 @@ from mcnode.report.markup import Markup, figure, join, remark, table, tag
 from mcnode.report.narrowing import narrowing_section
 from mcnode.report.payers import payers_section
 from mcnode.report.sequence import sequence_section
+from mcnode.report.tables import is_market, payments
+from mcnode.report.timeline import histories, lag_section, timeline_section
 from mcnode.report.tree_chart import tree_section
+from mcnode.report.units import Units
 
 _MOST_GROUPS = 12
 _OPEN_GROUPS = 2
 _MOST_LINKS = 32
+_MOST_NAMES = 40
 _MOST_VIOLATIONS = 100
 _MOST_RECEIVERS = 10_000
 _HEAD = """<!DOCTYPE html>
@@ -29,31 +33,43 @@ _HEAD = """<!DOCTYPE html>
 """
 
 
-def page(title: str, result: Result, analysis: Analysis | None = None) -> str:
+def page(
+    title: str,
+    result: Result,
+    analysis: Analysis | None = None,
+    *,
+    most_receivers: int = _MOST_RECEIVERS,
+) -> str:
     """`analysis` adds what only packets show."""
     style = Markup(Path(__file__).with_name("page.css").read_text(encoding="utf-8"))
     head = join([tag("title", f"{title} - mcnode"), tag("style", style)])
-    body = "\n".join(_sections(title, result, analysis))
+    units = Units.of(result)
+    sections = _sections(title, result, analysis, units)
+    body = "\n".join([*sections, _receivers(result, units, most_receivers)])
     return f"{_HEAD}{head}</head>\n<body>\n{body}\n</body></html>\n"
 
 
-def _sections(title: str, result: Result, analysis: Analysis | None) -> Iterator[Markup]:
+def _sections(
+    title: str, result: Result, analysis: Analysis | None, units: Units
+) -> Iterator[Markup]:
     yield tag("h1", title)
     yield tag("dl", (tag("div", tag("dt", k), tag("dd", v)) for k, v in _facts(result, analysis)))
+    yield from (tag("p", f"Warning: {warning}", class_="warning") for warning in result.warnings)
     if analysis:
         yield from _verdict(analysis)
-    yield from market_section(result)
-    groups = result.groups
+    yield from market_section(result, units)
+    yield from lag_section(result)
+    groups, changes = result.groups, histories(result)
     largest = set(heapq.nlargest(_MOST_GROUPS, groups, key=lambda name: len(groups[name].tree)))
     if len(largest) < len(groups):
         yield remark(f"The {len(largest)} largest of {len(groups):,} groups are drawn.")
     for index, name in enumerate(name for name in groups if name in largest):
         heading = tag("summary", tag("h2", f"Group {name}"))
         state = {"open": ""} if index < _OPEN_GROUPS else {}
-        yield tag("details", heading, _group(Forest(name, groups[name]), analysis), **state)
+        parts = _group(Forest(name, groups[name], units), result, changes.get(name), analysis)
+        yield tag("details", heading, parts, **state)
     if analysis:
         yield from _traffic(analysis)
-    yield from _receivers(result)
 
 
 def _facts(result: Result, analysis: Analysis | None) -> Iterator[tuple[str, str]]:
@@ -62,9 +78,13 @@ def _facts(result: Result, analysis: Analysis | None) -> Iterator[tuple[str, str
     yield "result", done if result.converged else "NOT converged"
     yield "method", result.method or "?"
     yield "receivers", f"{sum(len(group.receivers) for group in result.groups.values()):,}"
+    if left := sum(len(group.left) for group in result.groups.values()):
+        yield "have left", f"{left:,}"
     yield "tree links", f"{stats.tree_links:,}"
     if result.welfare is not None:
         yield "welfare", figure(result.welfare, 6)
+    if result.welfare_bound is not None:
+        yield "bound on welfare", figure(result.welfare_bound, 6)
     if result.auction:
         yield "rounds", f"{stats.rounds:,}"
     if analysis:
@@ -86,17 +106,28 @@ def _verdict(analysis: Analysis) -> Iterator[Markup]:
     yield from map(remark, findings.caveats(analysis))
 
 
-def _group(forest: Forest, analysis: Analysis | None) -> Iterator[Markup]:
+def _group(
+    forest: Forest, result: Result, changes: list[RateChange] | None, analysis: Analysis | None
+) -> Iterator[Markup]:
     if forest.group.missing:
         yield tag("p", f"Missing: {listed(forest.group.missing)}", class_="bad")
+    if left := forest.group.left:
+        yield tag("p", f"Left by the end: {listed(left, _MOST_NAMES)}")
+    if changes:
+        yield tag("h3", "Rates over time")
+        yield from timeline_section(forest, changes, result.timeline[-1].time)
     yield tag("h3", "The tree")
     yield from tree_section(forest)
     yield tag("h3", "Who pays for which link")
-    yield from payers_section(forest)
+    if forest.group.layers and is_market(result):
+        yield remark("Nobody: a market rations layers, and charges nothing for them.")
+    else:
+        yield from payers_section(forest)
     if analysis and forest.name in analysis.excerpts:
         trails = {link.child: link.trail for link in analysis.links if link.group == forest.name}
-        yield tag("h3", "Intervals over time")
-        yield from narrowing_section(forest, trails, analysis.began)
+        if not forest.group.layers:  # Layers are chosen in one pass, and nothing narrows.
+            yield tag("h3", "Intervals over time")
+            yield from narrowing_section(forest, trails, analysis.began)
         yield tag("h3", "Messages")
         yield from sequence_section(forest, analysis.excerpts[forest.name], analysis)
 
@@ -110,18 +141,27 @@ def _traffic(analysis: Analysis) -> Iterator[Markup]:
     yield table(findings.TRAFFIC_HEADING, map(findings.traffic_row, links), right=range(2, 7))
 
 
-def _receivers(result: Result) -> Iterator[Markup]:
-    count = sum(len(group.receivers) for group in result.groups.values())
-    rows = (
-        [name, node, figure(each.rate, 6), figure(each.price, 6), each.splitting_root or "?"]
-        for name, group in result.groups.items()
-        for node, each in group.receivers.items()
-    )
-    heading = ["group", "receiver", "rate", "service price", "splitting tree"]
-    cut = f"The first {_MOST_RECEIVERS:,} follow; --json gives them all."
-    yield tag(
+def _receivers(result: Result, units: Units, most: int) -> Markup:
+    groups = result.groups
+    count = sum(len(group.receivers) for group in groups.values())
+    layered = [bool(group.layers) for group in groups.values()]
+    heading = ["group", "receiver", "rate", units.priced("service price")]
+    heading += ["splitting tree"] * (not all(layered)) + ["layers", "payments"] * any(layered)
+
+    def rows(name: str, group: GroupResult) -> Iterator[list[str]]:
+        for node, each in (group if is_final(result) else without_guesses(group)).receivers.items():
+            if group.layers:
+                cells = {"layers": figure(each.layers), "payments": payments(each)}
+            else:
+                cells = {"splitting tree": each.splitting_root or "?"}
+            rest = (cells.get(column, "") for column in heading[4:])
+            yield [name, node, units.rate(each.rate), units.price(each.price), *rest]
+
+    everyone = (row for name, group in groups.items() for row in rows(name, group))
+    cut = f"The first {most:,} follow; --json, --csv and Result.rows() give them all."
+    return tag(
         "details",
         tag("summary", tag("h2", f"Rates and prices of {counted(count, 'receiver')}")),
-        remark(cut) if count > _MOST_RECEIVERS else None,
-        table(heading, islice(rows, _MOST_RECEIVERS), right=(2, 3)),
+        remark(cut) if count > most else None,
+        table(heading, islice(everyone, most), right=(2, 3)),
     )

@@ -1,11 +1,13 @@
 """Who pays for which link: a bar for each link, cut into its receivers' shares."""
 
 import heapq
+import math
+from collections import defaultdict
 from collections.abc import Iterator
 
 from mcnode.model.errors import counted
 from mcnode.report.forest import Forest
-from mcnode.report.markup import Markup, clipped, figure, remark, table, tag
+from mcnode.report.markup import Markup, clipped, remark, table, tag
 
 _ALL_UP_TO = 32
 _DEAREST = 16
@@ -16,12 +18,12 @@ _LETTERS = 92
 
 
 def payers_section(forest: Forest) -> Iterator[Markup]:
-    tree = forest.group.tree
+    tree, units = forest.group.tree, forest.units
     shown = priced = [node for node, link in tree.items() if link.price > 0]
     if not priced:
         yield remark("No link of this group is known to have a price.")
         return
-    about = "A bar is a link's price per unit of rate, cut into what each receiver pays of it."
+    about = f"A bar is a link's price {units.each}, cut into what each receiver pays of it."
     if len(priced) > _ALL_UP_TO:
         shown = heapq.nlargest(_DEAREST, priced, key=lambda node: _earnings(forest, node))
         about += f" These are the {_DEAREST} that earn most of {len(priced):,} priced links."
@@ -29,8 +31,8 @@ def payers_section(forest: Forest) -> Iterator[Markup]:
     rows = (
         [
             f"{clipped(tree[node].parent, 26)} → {clipped(node, 26)}",
-            figure(tree[node].price),
-            figure(tree[node].rate),
+            units.price(tree[node].price, 4),
+            units.rate(tree[node].rate, 4),
             _bar(forest, node),
         ]
         for node in shown
@@ -43,6 +45,8 @@ def payers(forest: Forest, node: str) -> dict[str, float]:
 
     GroupResult.shares does all links at once, which on a deep tree takes quadratic memory.
     """
+    if forest.group.layers:
+        return _layer_payers(forest, node)
     tree, receivers = forest.group.tree, forest.group.receivers
     paid: dict[str, float] = {}
     stack = [(node, 1.0, tree[node].price)]
@@ -55,6 +59,30 @@ def payers(forest: Forest, node: str) -> dict[str, float]:
             paid[below] = weight * receiver.price
         stack += [(c, weight, tree[c].share or 0.0) for c in forest.children.get(below, ())]
     return paid
+
+
+def _layer_payers(forest: Forest, node: str) -> dict[str, float]:
+    """Layer by layer, each link from below takes its cost from what is still unspent."""
+    group, below = forest.group, [node]
+    for each in below:
+        below += forest.children.get(each, ())
+    payments = {n: group.receivers[n].payments or () for n in below if n in group.receivers}
+    paid: dict[str, float] = defaultdict(float)
+    rate = group.tree[node].rate or math.inf
+    for layer, size in enumerate(group.layers[: group.tree[node].layers or 0]):
+        own = {name: each[layer] for name, each in payments.items() if layer < len(each)}
+        unspent, taken = defaultdict(float, own), {}
+        for each in reversed(below):
+            link, total = group.tree[each], unspent[each]
+            taken[each] = min(link.price * size / total, 1.0) if total else 0.0
+            unspent[link.parent] += total * (1 - taken[each])
+        weights = {node: taken[node] / rate}
+        for each in below[1:]:
+            weights[each] = weights[group.tree[each].parent] * (1 - taken[each])
+        for name, payment in own.items():
+            if payment * weights[name]:
+                paid[name] += payment * weights[name]
+    return dict(paid)
 
 
 def _earnings(forest: Forest, node: str) -> float:
@@ -79,11 +107,12 @@ def _bar(forest: Forest, node: str) -> Markup:
         parts.append((counted(len(paid) - len(most), "other"), others, "others"))
         rest -= others
     if rest > price / 1000:
-        parts.append(("not known", rest, "others"))
+        idle = forest.group.tree[node].rate == 0
+        parts.append(("nobody, at rate 0" if idle else "not known", rest, "others"))
     pieces = []
     for name, share, kind in parts:
-        fraction, amount = min(share / price, 1.0), figure(share)
+        fraction, amount = min(share / price, 1.0), forest.units.price(share, 4)
         label = _label(name, amount, int(fraction * _LETTERS) - 1)
-        style = f"width:{fraction:.2%}"
-        pieces.append(tag("span", label, class_=kind, style=style, title=f"{name}: {share:.6g}"))
+        style, title = f"width:{fraction:.2%}", f"{name}: {forest.units.price(share)}"
+        pieces.append(tag("span", label, class_=kind, style=style, title=title))
     return tag("div", pieces, class_="bar", style=f"--tree:{forest.colour(node)}")

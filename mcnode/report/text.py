@@ -3,30 +3,32 @@
 import math
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from mcnode.model.errors import counted, listed, printable, quoted
-from mcnode.model.result import GroupResult, LinkResult, Result
+from mcnode.model.result import GroupResult, LinkResult, Result, is_final, placed
+from mcnode.report import tables
 from mcnode.report.columns import columns, number
+from mcnode.report.tables import SIGNS
+from mcnode.report.units import Units
 
 MOST_ROWS = 60
 _FEW = 5
 _DEEPEST_INDENT = 60
 _ROUNDING = 1e-8
 """A share that is a smaller part than this of its link's price shows as 0."""
-_SIGNS = {1: "over", 0: "full", -1: "under", None: "undecided"}
 
 
 def describe(result: Result, *, everything: bool = False, shares: bool = False) -> Iterator[str]:
     whole = everything or sum(len(group.tree) for group in result.groups.values()) <= MOST_ROWS
-    bounds = not result.converged or result.until == "signs"
+    bounds, units = not is_final(result), Units.of(result)
     if whole:
         for name, group in result.groups.items():
-            yield f"Group {quoted(name)}"
-            yield from _tree(group, bounds)
+            yield _title(name, group, units)
+            yield from _tree(group, bounds, units)
             yield ""
     else:
-        yield from _summary(result, bounds)
+        yield from _summary(result, bounds, units)
     for name, group in result.groups.items():
         if group.missing:
             yield f"Missing from group {quoted(name)}: {listed(group.missing)}"
@@ -35,17 +37,34 @@ def describe(result: Result, *, everything: bool = False, shares: bool = False) 
             yield f"Left group {quoted(name)}: {listed(group.left)}"
             yield ""
         if shares:
-            yield from _shares(name, group)
-    yield from _capacities(result, everything)
+            yield from _shares(name, group, units)
+    yield from _capacities(result, everything, units)
     yield from _footer(result)
 
 
-def _tree(group: GroupResult, bounds: bool) -> Iterator[str]:
+def _title(name: str, group: GroupResult, units: Units) -> str:
+    facts = [f"Group {quoted(name)}"]
+    if group.layers:
+        facts.append(tables.layer_sizes(group, units))
+    if units.per and tables.pays(group):
+        facts.append(units.priced("prices"))
+    return ", ".join(facts)
+
+
+def _tree(group: GroupResult, bounds: bool, units: Units) -> Iterator[str]:
     children = defaultdict(list)
     for node, link in group.tree.items():
         children[link.parent].append(node)
-    heading = ["node", "link price", "share", "rate", "service price", "splitting tree"]
-    rows = [heading + ["bounds on the rate"] * bounds, [group.source] + [""] * (5 + bounds)]
+    if not group.layers:
+        heading = ["link price", "share", "rate", "service price", "splitting tree"]
+    elif tables.pays(group):
+        heading = ["link price", "layers", "rate", "service price", "payments"]
+    else:
+        heading = ["layers", "rate"]
+    figures = range(1, min(len(heading), 4) + 1)
+    heading += ["bounds on the rate"] * bounds
+    rows = [["node", *heading], [group.source] + [""] * len(heading)]
+    known = placed(group)
     stack = [(node, "") for node in reversed(children[group.source])]
     while stack:
         node, indent = stack.pop()
@@ -53,85 +72,100 @@ def _tree(group: GroupResult, bounds: bool) -> Iterator[str]:
         last = node == children[link.parent][-1]
         buyer = receiver or link
         negligible = link.share is not None and link.share <= _ROUNDING * link.price
-        row = [
-            f"{indent}{'└─' if last else '├─'} {node}",
-            number(link.price),
-            number(0.0 if negligible else link.share),
-            number(buyer.rate),
-            number(receiver.price) if receiver else "",
-            buyer.splitting_root or "?",
-        ]
-        rows.append(row + [_between(*buyer.interval)] * bounds)
+        cells = {
+            "link price": units.price(link.price),
+            "share": units.price(0.0 if negligible else link.share),
+            "layers": number(buyer.layers),
+            "rate": units.rate(buyer.rate),
+            "service price": units.price(receiver.price) if receiver else "",
+            "splitting tree": (node in known and buyer.splitting_root) or "?",
+            "payments": tables.payments(receiver) if receiver else "",
+            "bounds on the rate": units.between(*buyer.interval) if bounds else "",
+        }
+        rows.append([f"{indent}{'└─' if last else '├─'} {node}", *map(cells.__getitem__, heading)])
         indent = (indent + ("   " if last else "│  "))[-_DEEPEST_INDENT:]
         stack += [(child, indent) for child in reversed(children[node])]
-    return columns(rows, right=range(1, 5))
+    return columns(rows, right=figures)
 
 
-def _between(low: float, high: float) -> str:
-    return f"{number(low, 9)} to {number(high, 9)}"
-
-
-def _summary(result: Result, bounds: bool) -> Iterator[str]:
+def _summary(result: Result, bounds: bool, units: Units) -> Iterator[str]:
     rows = [["group", "receivers", "splitting trees", "least rate", "median", "greatest"]]
-    largest = []
+    largest, layered = [], [["group", "layers", "receivers that take so many"]]
     for name, group in result.groups.items():
         receivers = group.receivers.values()
         rates = [r.rate for r in receivers if r.rate is not None]
         spread = [f(rates) if rates else None for f in (min, statistics.median, max)]
         sizes = Counter(r.splitting_root for r in receivers if r.splitting_root in group.tree)
-        rows.append([name, f"{len(receivers):,}", f"{len(sizes):,}", *map(number, spread)])
-        largest += [(size, name, str(root)) for root, size in sizes.most_common(_FEW)]
-    yield from columns(rows[: MOST_ROWS + 1], right=range(1, 6))
-    if len(rows) > MOST_ROWS + 1:
-        yield f"... and {counted(len(rows) - MOST_ROWS - 1, 'more group')}"
-    yield ""
+        trees = "?" if bounds and len(placed(group)) < len(group.tree) else f"{len(sizes):,}"
+        rows.append([name, f"{len(receivers):,}", "-" if group.layers else trees])
+        rows[-1] += map(units.rate, spread)
+        if group.layers:
+            taken = ", ".join(f"{layers}: {count:,}" for layers, count in tables.takers(group))
+            layered.append([name, str(len(group.layers)), taken])
+        else:
+            largest += [(size, name, str(root)) for root, size in sizes.most_common(_FEW)]
+    yield from _first_rows(rows, "group", right=range(1, 6))
+    if len(layered) > 1:
+        yield ""
+        yield from _first_rows(layered, "group", right=(1,))
     if bounds:
+        yield ""
         yield "Bounds so far on the rate out of each source"
         rows = [["group", "link to", "bounds on the rate"]]
         for name, group in result.groups.items():
             tops = (item for item in group.tree.items() if item[1].parent == group.source)
-            rows += [[name, node, _between(*link.interval)] for node, link in tops]
-        yield from columns(rows[: MOST_ROWS + 1])
-    else:
+            rows += [[name, node, units.between(*link.interval)] for node, link in tops]
+        yield from _first_rows(rows, "link")
+    elif largest:
+        yield ""
         yield "Largest splitting trees"
         rows = [["group", "root", "receivers", "rate"]]
         for size, name, root in sorted(largest, key=lambda tree: -tree[0])[:_FEW]:
-            rows.append([name, root, f"{size:,}", number(result.groups[name].tree[root].rate)])
+            rows.append([name, root, f"{size:,}", units.rate(result.groups[name].tree[root].rate)])
         yield from columns(rows, right=(2, 3))
     yield "Add --all for every node, or --json."
     yield ""
 
 
-def _shares(name: str, group: GroupResult) -> Iterator[str]:
-    yield f"Who pays for each link of group {quoted(name)}, per unit of rate"
+def _first_rows(rows: list[list[str]], thing: str, right: Collection[int] = ()) -> Iterator[str]:
+    yield from columns(rows[: MOST_ROWS + 1], right=right)
+    if len(rows) > MOST_ROWS + 1:
+        yield f"... and {counted(len(rows) - MOST_ROWS - 1, f'more {thing}')}"
+
+
+def _shares(name: str, group: GroupResult, units: Units) -> Iterator[str]:
+    yield f"Who pays for each link of group {quoted(name)}, {units.each}"
     rows = [["link", "price", "paid by"]]
     for (parent, child), payers in group.shares().items():
-        paid = ", ".join(f"{payer} {number(share)}" for payer, share in payers.items())
-        rows.append([f"{parent} → {child}", number(group.tree[child].price), paid or "-"])
+        paid = ", ".join(f"{payer} {units.price(share)}" for payer, share in payers.items())
+        rows.append([f"{parent} → {child}", units.price(group.tree[child].price), paid or "-"])
     yield from columns(rows, right=(1,))
     yield ""
 
 
-def _capacities(result: Result, everything: bool) -> Iterator[str]:
+def _capacities(result: Result, everything: bool, units: Units) -> Iterator[str]:
     limited = [link for link in result.links if link.capacity < math.inf]
     if not limited:
         return
-    if result.auction:
-        shown = sorted((k for k in limited if k.price > 0), key=lambda k: -k.price)
-        yield f"Bottlenecks: {len(shown):,} of {counted(len(limited), 'link')} carry a price"
+    if tables.is_market(result):
+        summary, links, priced = tables.bottlenecks(result)
+        yield f"Bottlenecks: {summary}"
+        total = len(links)
     else:
-        shown = sorted((k for k in limited if k.load != 0), key=_fullest_first)
-        signs = Counter(_SIGNS[link.excess_sign] for link in limited)
+        used = sorted((k for k in limited if everything or k.load != 0), key=_fullest_first)
+        links, priced, total = [(k, SIGNS[k.excess_sign]) for k in used], True, len(limited)
+        signs = Counter(SIGNS[link.excess_sign] for link in limited)
         yield "Load against capacity: " + ", ".join(f"{n:,} {word}" for word, n in signs.items())
-    most = len(shown) if everything else 3 * _FEW
-    rows = [["link", "price", "load", "capacity", ""]]
-    for link in shown[:most]:
-        figures = map(number, (link.price, link.load, link.capacity))
-        rows.append([f"{link.parent} → {link.child}", *figures, _SIGNS[link.excess_sign]])
+    shown = links if everything else links[: 3 * _FEW]
+    rows = [["link", *[units.priced("price")] * priced, "load", "capacity", ""]]
+    for k, state in shown:
+        figures = *[units.price(k.price)] * priced, units.rate(k.load), units.rate(k.capacity)
+        rows.append([f"{k.parent} → {k.child}", *figures, state])
     if shown:
-        yield from columns(rows, right=(1, 2, 3))
-    if len(shown) > most:
-        yield f"... and {len(shown) - most:,} more; add --all to see them."
+        yield from columns(rows, right=range(1, 3 + priced))
+    if more := total - len(shown):
+        idle = " with no load" * (len(shown) == len(links))
+        yield f"... and {more:,} more{idle}; add --all to see them."
     yield ""
 
 
@@ -150,6 +184,8 @@ def _footer(result: Result) -> Iterator[str]:
         words.append(f"({stats.virtual_seconds:.3g} s of virtual time)")
     worth = "" if result.welfare is None else f" Welfare {number(result.welfare)}."
     yield " ".join(words) + "." + worth
+    if result.welfare_bound is not None:
+        yield f"No choice within the capacities has a welfare above {number(result.welfare_bound)}."
     if lag := result.lag:
         yield (
             f"Lag of {counted(int(lag['changes']), 'change')}: median {lag['median']:.3g} s, "

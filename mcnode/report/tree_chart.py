@@ -4,8 +4,10 @@ import heapq
 from collections.abc import Iterator
 
 from mcnode.model.errors import counted
-from mcnode.report.forest import NEUTRAL, STRONG, Forest
-from mcnode.report.markup import WIDTH, Markup, clipped, figure, remark, svg, tag, tip
+from mcnode.model.layers import layer_rates
+from mcnode.report.forest import NEUTRAL, STRONG, Forest, layer_colour, swatch
+from mcnode.report.markup import WIDTH, Markup, clipped, remark, svg, tag, tip
+from mcnode.report.tables import layer_sizes, takers
 
 _WHOLE_UP_TO = 64
 _TOP_NODES = 31
@@ -19,19 +21,25 @@ _ICICLE_STEP = 2
 
 def tree_section(forest: Forest) -> Iterator[Markup]:
     shown = _shown(forest)
-    yield remark(
-        "Links of one colour form a splitting tree: they carry one rate, and those who take it pay "
-        "for them. Links show their prices; receivers are filled."
-    )
+    if layered := bool(forest.group.layers):
+        sizes = layer_sizes(forest.group, forest.units)
+        colours = f"The stream has {sizes}. A link's colour is for how many it carries."
+    else:
+        colours = (
+            "Links of one colour form a splitting tree: they carry one rate, and those who take it "
+            "pay for them."
+        )
+    prices = f"Links show their {forest.units.priced('prices')}. " * forest.pays
+    yield remark(f"{colours} {prices}Receivers are filled.")
     yield _diagram(forest, shown)
     if any(len(below) < len(forest.children.get(node, ())) for node, below in shown.items()):
         yield remark(
             f"All {len(forest.nodes):,} nodes, "
-            "with the source at the top and each node as wide as the leaves below it. Smaller "
-            "splitting trees are pale, and those of one receiver grey."
+            "with the source at the top and each node as wide as the leaves below it.",
+            " Smaller splitting trees are pale, and those of one receiver grey." * (not layered),
         )
         yield from _icicle(forest)
-    yield _legend(forest)
+    yield tag("ul", (_layers if layered else _trees)(forest), class_="legend")
 
 
 def _shown(forest: Forest) -> dict[str, list[str]]:
@@ -81,10 +89,11 @@ def _link(
     link, (x0, y0), (x1, y1) = forest.group.tree[node], start, end
     bend = x0 + (x1 - x0) * 0.3
     curve = f"M{x0:.0f},{y0:.0f}C{bend:.0f},{y0:.0f} {x0:.0f},{y1:.0f} {bend + 10:.0f},{y1:.0f}"
-    about = f"{link.parent} → {node}: price {figure(link.price, 6)}, rate {figure(link.rate, 6)}"
+    units = forest.units
+    about = f"{link.parent} → {node}: price {units.price(link.price)}, rate {units.rate(link.rate)}"
     path = tag("path", d=f"{curve}H{x1:.0f}", class_="link", stroke=forest.colour(node))
-    price = tag("text", figure(link.price), x=x1 - 12, y=y1 - 5, class_="small end")
-    return tag("g", tip(about), path, price)
+    price = tag("text", units.price(link.price, 4), x=x1 - 12, y=y1 - 5, class_="small end")
+    return tag("g", tip(about), path, price if forest.pays else None)
 
 
 def _node(
@@ -94,7 +103,13 @@ def _node(
     fill, facts = "#fff", []
     if receiver:
         fill = colour if forest.takes_top_rate(node) else NEUTRAL
-        facts.append(f"rate {figure(receiver.rate)} at {figure(receiver.price)}")
+        rate, price = forest.units.rate(receiver.rate, 4), forest.units.price(receiver.price, 4)
+        if receiver.layers is not None:
+            fill = layer_colour(receiver.layers)
+            facts.append(counted(receiver.layers, "layer"))
+        facts.append(f"{'' if forest.units.unit else 'rate '}{rate}" + f" at {price}" * forest.pays)
+    elif node in forest.group.left:
+        facts.append("has left")
     if hidden := forest.nodes[node] - 1 - sum(forest.nodes[child] for child in drawn):
         facts.append(f"+ {counted(hidden, 'node')}")
     said = ", ".join(facts)
@@ -140,7 +155,7 @@ def _icicle(forest: Forest) -> Iterator[Markup]:
         if level % every or first == last:
             continue
         width = (last - first) * _ICICLE_STEP
-        about = f"{node}: rate {figure(tree[node].rate, 6)}" if node in tree else node
+        about = f"{node}: rate {forest.units.rate(tree[node].rate)}" if node in tree else node
         x, y, wide = first * _ICICLE_STEP, level // every * height, width - (width > 5)
         fill = forest.colour(node)
         boxes.append(tag("rect", tip(about), x=x, y=y, width=wide, height=height - 1, fill=fill))
@@ -149,13 +164,22 @@ def _icicle(forest: Forest) -> Iterator[Markup]:
         yield remark(f"One in {every:,} of the {depth:,} levels is drawn.")
 
 
-def _legend(forest: Forest) -> Markup:
-    entries = []
-    for root in forest.ranked[: len(STRONG)]:
-        takers, rate = counted(forest.sizes[root], "receiver"), forest.group.tree[root].rate
-        name = tag("b", clipped(root, 26))
-        entries.append(tag("li", forest.swatch(root), name, f": {takers} at rate {figure(rate)}"))
-    if rest := forest.ranked[len(STRONG) :]:
-        takers = counted(sum(forest.sizes[root] for root in rest), "receiver")
-        entries.append(tag("li", f"{counted(len(rest), 'more splitting tree')}: {takers}"))
-    return tag("ul", entries, class_="legend")
+def _trees(forest: Forest) -> Iterator[Markup]:
+    known = [root for root in forest.ranked if root in forest.placed]
+    strong = [root for root in forest.ranked[: len(STRONG)] if root in forest.placed]
+    for root in strong:
+        rate = forest.units.rate(forest.group.tree[root].rate, 4)
+        facts = f": {counted(forest.sizes[root], 'receiver')} at rate {rate}"
+        yield tag("li", swatch(forest.colour(root)), tag("b", clipped(root, 26)), facts)
+    if rest := known[len(strong) :]:
+        others = counted(sum(forest.sizes[root] for root in rest), "receiver")
+        yield tag("li", f"{counted(len(rest), 'more splitting tree')}: {others}")
+    if unknown := len(forest.group.tree) - len(forest.placed):
+        yield tag("li", swatch(NEUTRAL), f"not yet known: {counted(unknown, 'link')}")
+
+
+def _layers(forest: Forest) -> Iterator[Markup]:
+    rates = layer_rates(forest.group.layers)
+    for layers, count in takers(forest.group):
+        facts = f": {counted(count, 'receiver')} at rate {forest.units.rate(rates[layers], 4)}"
+        yield tag("li", swatch(layer_colour(layers)), tag("b", counted(layers, "layer")), facts)

@@ -7,6 +7,9 @@ import pytest
 from mcnode import DemandEvent, InputError, Layers, LinkEvent, Log, Log1p, load, save, solve
 from mcnode.model.layers import layer_values
 
+# The samples mix units on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:.*with no unit")
+
 LINKS = """
 links = [
   { from = "s", to = "j", price = 3, capacity = "2 Gbit/s" },

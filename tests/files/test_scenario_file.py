@@ -28,6 +28,9 @@ from mcnode.files.document import parse_document
 from mcnode.files.scenario_file import examples, parse_scenario, to_toml
 from tests.support import assert_optimal, mcnode, random_scenario
 
+# The samples mix units on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:.*with no unit")
+
 DATA = Path(__file__).parent / "data"
 FROZEN = (DATA / "version-1.toml").read_text(encoding="utf-8")
 VERSION_1 = Scenario(

@@ -1,11 +1,24 @@
 import os
 import re
 import subprocess
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import pytest
 
-from mcnode import Faults, Group, Link, Log, Scenario, load, save, solve
+from mcnode import (
+    Faults,
+    Group,
+    Link,
+    Log,
+    RateChange,
+    Scenario,
+    generate,
+    load,
+    save,
+    simulate,
+    solve,
+)
 from mcnode.report.forest import Forest
 from mcnode.report.page import page
 from mcnode.report.payers import payers
@@ -113,7 +126,8 @@ def test_a_funnel_never_widens():
 @pytest.mark.parametrize("command", ["solve", "simulate"])
 def test_a_market_shows_its_rounds_and_bottlenecks(tmp_path, command):
     texts = report(tmp_path, command, "example:video", "--market").texts
-    assert any(text.startswith("round 5: overload") for text in texts)
+    rounds = int(texts[texts.index("rounds") + 1])
+    assert rounds > 2 and any(text.startswith(f"round {rounds}: overload") for text in texts)
     listed = texts[texts.index("Bottlenecks") : texts.index("Group football")]
     assert "london → new-york" in listed and "amsterdam → cinema" not in listed
 
@@ -176,3 +190,54 @@ def test_a_report_that_could_not_be_kept_is_refused_before_the_run(tmp_path):
     both = "--capture", tmp_path / "new", "--report", tmp_path / "new"
     error = invoke("simulate", "example:two-users", *both, status=2).stderr
     assert "would replace the capture" in error
+
+
+def test_a_comparison_is_on_the_page(tmp_path):
+    texts = report(tmp_path, "solve", "example:video", "--market", "--compare").texts
+    welfares = solve(load("example:video"), market=True, compare=True).comparison
+    assert texts[texts.index("unicast") + 1] == f"{welfares['unicast']:.6g}"
+
+
+def test_layers_show_in_their_units(tmp_path):
+    texts = report(tmp_path, "solve", "example:layers").texts
+    assert "2 layers, 800 kbit/s at 2.67" in texts and "service price per Mbit/s" in texts
+    assert "0.5405 + 1.595" in texts and not any("not known" in text for text in texts)
+    texts = report(tmp_path, "solve", "example:layers", "--market").texts
+    assert 'no room for layer 2 of "video"' in texts and "bound on welfare" in texts
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_layered_links_payers_are_those_of_the_result(seed):
+    group = solve(generate("random", 20, layers=[0.5, 1.5, 4], seed=seed)).groups["g"]
+    for (_, node), shares in group.shares().items():
+        assert payers(Forest("g", group), node) == pytest.approx(shares)
+
+
+def test_a_live_audience_has_its_rates_over_time_its_lag_and_who_left():
+    result = simulate(generate("star", 3, changes=2, duration=4, absent=0.5, seed=1))
+    found, (left, *_) = Page(page("t", result)), result.groups["g"].left
+    found.assert_inert()
+    assert len(found.having("history")) == 3 + 1 and "has left" in found.texts
+    assert any(text.startswith(f'Left by the end: "{left}"') for text in found.texts)
+    assert any(f"the longest {result.lag['longest']:.3g} s" in text for text in found.texts)
+    assert "Rates over time" not in Page(page("t", simulate(generate("star", 3)))).texts
+
+
+def test_a_long_timeline_is_drawn_in_bounded_size_and_keeps_a_spike():
+    result = solve(generate("star", 2))
+    changes = [RateChange(n / 99, "g", f"r{n % 3000}", 1.0 + n % 7, 1.0) for n in range(60_000)]
+    changes[30_000:30_000] = [RateChange(303.03, "g", "r1", r, 1.0) for r in (50.0, 99.0, 1.0)]
+    source = page("t", replace(result, timeline=changes))
+    found = Page(source)
+    assert len(source) < 150_000 and len(found.having("band")) == 2 and "3,000" in found.texts
+    heights = [float(p.split(",")[1]) for p in found.having("history")[1]["points"].split()]
+    assert "99" in found.texts and max(heights) - min(heights) == 40
+
+
+def test_a_notebook_shows_the_page_in_a_frame_that_runs_nothing(tmp_path, hostile):
+    result = solve(load(hostile))
+    ((tag, frame),) = Page(result._repr_html_()).elements
+    assert (tag, frame["sandbox"]) == ("iframe", "")
+    Page(frame["srcdoc"]).assert_inert()
+    result.save_report(tmp_path / "a.html")
+    assert frame["srcdoc"] == (tmp_path / "a.html").read_text()

@@ -1,0 +1,76 @@
+"""A result as flat rows, for pandas and for CSV."""
+
+import csv
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TextIO, TypeAlias
+
+from mcnode.files.document import as_choice
+from mcnode.model.errors import printable
+from mcnode.model.result import Result
+
+_Rows: TypeAlias = Iterator[tuple[Any, ...]]
+_FORMULA = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")
+
+
+def _receivers(result: Result) -> _Rows:
+    for name, group in result.groups.items():
+        for node, r in group.receivers.items():
+            yield name, node, "present", r.rate, r.price, *r.interval, r.splitting_root, r.layers
+        for node in group.left:
+            yield name, node, "left", 0.0, None, 0.0, 0.0, None, 0 if group.layers else None
+        for node in group.missing:
+            yield name, node, "missing", *[None] * 6
+
+
+def _links(result: Result) -> _Rows:
+    return ((k.parent, k.child, k.price, k.load, k.capacity, k.excess_sign) for k in result.links)
+
+
+def _shares(result: Result) -> _Rows:
+    for name, group in result.groups.items():
+        for ends, payers in group.shares().items():
+            yield from ((name, *ends, *payer) for payer in payers.items())
+
+
+def _timeline(result: Result) -> _Rows:
+    return ((c.time, c.group, c.node, c.rate, c.price, c.layers) for c in result.timeline)
+
+
+class _Table(NamedTuple):
+    columns: str
+    rows: Callable[[Result], _Rows]
+
+
+TABLES = {
+    "receivers": _Table("group node state rate price low high splitting_root layers", _receivers),
+    "links": _Table("from to price load capacity excess_sign", _links),
+    "shares": _Table("group from to node share", _shares),
+    "timeline": _Table("time group node rate price layers", _timeline),
+}
+
+
+def _table(result: Result, of: str) -> tuple[list[str], _Rows]:
+    columns, rows = TABLES[as_choice("kind of rows", of, TABLES)]
+    return [*columns.split(), "unit"], ((*row, result.unit) for row in rows(result))
+
+
+def records(result: Result, of: str) -> list[dict[str, Any]]:
+    columns, rows = _table(result, of)
+    return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
+def write_csv(result: Result, of: str, file: TextIO) -> None:
+    terminal = file.isatty()
+
+    def cell(value: object) -> object:
+        if not isinstance(value, str):
+            return value
+        # Quotes do not stop a spreadsheet from running a formula, but an apostrophe does.
+        if value.lstrip().startswith(_FORMULA) or value.startswith(("\t", "\r")):
+            value = f"'{value}"
+        return printable(value) if terminal else value
+
+    columns, rows = _table(result, of)
+    file.write(",".join(columns) + "\n")
+    writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    writer.writerows(map(cell, row) for row in rows)

@@ -1,0 +1,179 @@
+"""Rates over time, and the lag behind changes. Size depends on the chart's width, not the run's."""
+
+import heapq
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mcnode.model.errors import counted
+from mcnode.model.result import RateChange, Result
+from mcnode.report.forest import STRONG, Forest
+from mcnode.report.markup import WIDTH, Markup, clipped, figure, points, remark, svg, tag, tip
+from mcnode.report.units import Units
+
+_ALL_UP_TO = 12
+_BUSIEST = 6
+_STEPS = 300
+"""Time is cut into so many steps, and a chart has a few points for each."""
+_LEFT, _RIGHT = 190, WIDTH - 20
+_STRIP, _BAND, _GAP, _AXIS = 40, 160, 16, 22
+_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+
+_Point = tuple[float, float]
+
+
+def histories(result: Result) -> dict[str, list[RateChange]]:
+    """The changes of each group in which some receiver had more than one rate or price."""
+    groups = defaultdict(list)
+    for change in result.timeline:
+        groups[change.group].append(change)
+    return {g: all_ for g, all_ in groups.items() if len(all_) > len({c.node for c in all_})}
+
+
+def timeline_section(forest: Forest, changes: Sequence[RateChange], end: float) -> Iterator[Markup]:
+    """`end` is the time of the run's last change, in any group."""
+    lines: dict[str, list[_Point]] = defaultdict(list)
+    for change in changes:
+        lines[change.node].append((change.time, change.rate))
+    end, units = end * 1.04 or 1.0, forest.units
+    shown = [node for node in forest.group.receivers if node in lines]
+    shown += [node for node in lines if node not in forest.group.receivers]
+    about = "The rate in force, from the first Reset on. One who has left has rate 0."
+    drawn: list[Markup] = []
+    top = 10.0
+    if len(lines) > _ALL_UP_TO:
+        shown = heapq.nlargest(_BUSIEST, shown, key=lambda node: _moves(lines[node]))
+        about += (
+            f" Of {len(lines):,} receivers, the first chart takes those with a rate above 0: their "
+            "median, their middle half and all but the outer tenths. The second counts them, and "
+            f"the rest are the {_BUSIEST} whose rates changed most often."
+        )
+        spread, counts = _sample(changes, end)
+        drawn += _band(spread, top, end, units)
+        top += _BAND + _GAP
+        most = max(count for _, count in counts)
+        drawn += _strip("receiving", counts, f"{most:,.0f}", top, end, "#566070")
+        top += _STRIP + _GAP
+    for rank, node in enumerate(shown):
+        highest = units.rate(_highest(lines[node]), 4)
+        drawn += _strip(node, lines[node], highest, top, end, STRONG[rank % len(STRONG)])
+        top += _STRIP + _GAP
+    yield remark(about)
+    label = f"Rates over time in group {forest.name}"
+    yield svg(WIDTH, top + _AXIS - _GAP, label, _axis(end, 10, top - _GAP), drawn)
+
+
+def lag_section(result: Result) -> Iterator[Markup]:
+    if not (lag := result.lag):
+        return
+    lags = np.sort([each for each in result.lags if each is not None])
+    yield tag("h2", "Lag")
+    yield remark(
+        "The time from a change until a rate that reflects it is in force. Of "
+        f"{counted(len(lags), 'change')}, the median is {figure(lag['median'], 3)} s and the "
+        f"longest {figure(lag['longest'], 3)} s. The curve is the part that took effect within "
+        "each time."
+    )
+    end = lag["longest"] * 1.04 or 1.0
+    done = [(0.0, 0.0), *((float(each), n / len(lags)) for n, each in enumerate(lags, 1))]
+    curve = _strip("in force", done, "100%", 10, end, STRONG[0], height=2 * _STRIP)
+    yield svg(WIDTH, 10 + 2 * _STRIP + _AXIS, "Lags", _axis(end, 10, 10 + 2 * _STRIP), curve)
+
+
+def _moves(line: Sequence[_Point]) -> int:
+    return len({f"{rate:.4g}" for _, rate in line})
+
+
+def _highest(line: Sequence[_Point]) -> float:
+    return max((value for _, value in line if value < math.inf), default=0.0)
+
+
+def _x(time: float, end: float) -> float:
+    return _LEFT + (_RIGHT - _LEFT) * max(time, 0.0) / end
+
+
+def _axis(end: float, top: float, foot: float) -> Iterator[Markup]:
+    power = 10.0 ** math.floor(math.log10(end / 10))
+    step = next(power * k for k in (1, 2, 5, 10, 20) if end / (power * k) <= 10)
+    for tick in range(int(end / step) + 1):
+        x = _x(tick * step, end)
+        yield tag("line", x1=x, x2=x, y1=top, y2=foot, class_="grid")
+        yield tag("text", f"{tick * step:g} s", x=x, y=foot + 16, class_="small middle")
+
+
+def _thinned(line: Sequence[_Point], end: float) -> Iterator[_Point]:
+    """Of the points in one step, the lowest, the highest and the last, so that spikes show."""
+    steps = defaultdict(list)
+    for index, (time, _) in enumerate(line):
+        steps[int(time / end * _STEPS)].append(index)
+    for indices in steps.values():
+        kept = {indices[-1], *(f(indices, key=lambda i: line[i][1]) for f in (min, max))}
+        yield from (line[index] for index in sorted(kept))
+
+
+def _stairs(
+    line: Sequence[_Point], end: float, highest: float, foot: float, height: float
+) -> list[_Point]:
+    corners: list[_Point] = []
+    for time, value in line:
+        x, y = _x(time, end), round(foot - height * min(value / (highest or 1.0), 1.0), 1)
+        if not corners:
+            corners.append((x, y))
+        elif y != corners[-1][1]:
+            corners += [(x, corners[-1][1]), (x, y)]
+    return [*corners, (_RIGHT, corners[-1][1])]
+
+
+def _labels(name: str, highest: str, top: float, foot: float) -> Iterator[Markup]:
+    yield tag("text", tip(name), clipped(name, 15), x=0, y=(top + foot) / 2 + 4, class_="name")
+    yield tag("text", highest, x=_LEFT - 6, y=top + 6, class_="small end")
+    yield tag("text", "0", x=_LEFT - 6, y=foot + 2, class_="small end")
+    yield tag("line", x1=_LEFT, x2=_RIGHT, y1=foot, y2=foot, class_="grid")
+
+
+def _strip(
+    name: str,
+    line: Sequence[_Point],
+    highest: str,
+    top: float,
+    end: float,
+    colour: str,
+    height: float = _STRIP,
+) -> Iterator[Markup]:
+    foot = top + height
+    corners = _stairs(list(_thinned(line, end)), end, _highest(line), foot, height)
+    yield from _labels(name, highest, top, foot)
+    outline = points([(corners[0][0], foot), *corners, (_RIGHT, foot)])
+    yield tag("polygon", points=outline, fill=colour, stroke=colour, class_="history")
+
+
+def _sample(changes: Sequence[RateChange], end: float) -> tuple[list[list[_Point]], list[_Point]]:
+    """At the end of each step, the quantiles of the rates above 0, and how many those are."""
+    places = {node: n for n, node in enumerate(dict.fromkeys(c.node for c in changes))}
+    steps = defaultdict(list)
+    for change in changes:
+        steps[int(change.time / end * _STEPS)].append(change)
+    rates = np.zeros(len(places))
+    spread: list[list[_Point]] = [[] for _ in _QUANTILES]
+    counts = []
+    for within in steps.values():
+        for change in within:
+            rates[places[change.node]] = change.rate
+        time, taken = within[-1].time, rates[rates > 0]
+        counts.append((time, float(len(taken))))
+        levels = np.quantile(taken if len(taken) else [0.0], _QUANTILES, method="nearest")
+        for line, level in zip(spread, levels.tolist(), strict=True):
+            line.append((time, level))
+    return spread, counts
+
+
+def _band(spread: list[list[_Point]], top: float, end: float, units: Units) -> Iterator[Markup]:
+    foot, highest = top + _BAND, max(map(_highest, spread))
+    lines = [_stairs(line, end, highest, foot, _BAND) for line in spread]
+    yield from _labels("all rates", units.rate(highest, 4), top, foot)
+    for low, high in ((0, 4), (1, 3)):
+        outline = points([*lines[low], *reversed(lines[high])])
+        yield tag("polygon", points=outline, fill=STRONG[0], class_="band")
+    yield tag("polyline", points=points(lines[2]), stroke=STRONG[0], class_="median")
