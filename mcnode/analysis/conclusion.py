@@ -1,15 +1,17 @@
 """What a capture comes to: the split that it ends on, each link's traffic, and a verdict."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, NamedTuple
 
+from mcnode.analysis.epochs import EpochCounts
 from mcnode.analysis.excerpt import Excerpt
 from mcnode.analysis.follower import Follower
 from mcnode.analysis.link import Traffic
-from mcnode.analysis.rebuild import Rebuilt
+from mcnode.analysis.rebuild import Pending, Rebuilt
 from mcnode.analysis.rules import Violation
 from mcnode.capture.merge import Captures, MergedFrame
 from mcnode.capture.names import Names
@@ -56,6 +58,9 @@ class Analysis:
     missed: int
     junction_answers: tuple[int, int]
     """How many could be checked against their children, and how many were seen."""
+    epochs: EpochCounts
+    pending: Pending | None
+    """Why the last split, though finished, does not count as converged."""
     files: Sequence[str]
     """Those that a MergedFrame refers to."""
 
@@ -64,6 +69,8 @@ class Analysis:
         return {
             "converged": result.converged,
             "method": result.method or None,
+            "pending": self.pending and self.pending.value,
+            "epochs": self.epochs._asdict(),
             "view": self.view.value,
             "host": self.host if self.view is View.ONE_HOST else None,
             "groups": {name: group_fields(group) for name, group in result.groups.items()},
@@ -92,6 +99,7 @@ class Analysis:
             "rule": violation.rule.value,
             **places,
             "group": group,
+            "epoch": violation.epoch,
             "sender": sender,
             "recipient": recipient,
             "message": violation.message,
@@ -137,10 +145,14 @@ def conclude(follower: Follower, names: Names, files: Sequence[str] = ()) -> Ana
         seconds=max(follower.ended - began, 0.0),
     )
     settled = bool(rebuilt) and all(each.settled for each in rebuilt.values())
-    violations, count = follower.audit.violations()
+    pending = next((each.pending for each in rebuilt.values() if settled and each.pending), None)
+    violations, count = follower.audit.close()
+    tally: Counter[str] = Counter()
+    for record in records.values():
+        tally.update(record.epochs.tally)
     return Analysis(
         result=Result(
-            converged=settled and all_finite(groups),
+            converged=settled and not pending and all_finite(groups),
             method=", ".join(sorted(methods)),
             welfare=None,
             groups=groups,
@@ -159,7 +171,9 @@ def conclude(follower: Follower, names: Names, files: Sequence[str] = ()) -> Ana
         packets=follower.packets,
         duplicates=follower.duplicates,
         missed=follower.sessions.missed,
-        junction_answers=follower.audit.junction_answers(),
+        junction_answers=(follower.audit.checked, follower.audit.junction_answers),
+        epochs=EpochCounts(*(tally[fate] for fate in EpochCounts._fields)),
+        pending=pending,
         files=files,
     )
 

@@ -1,9 +1,11 @@
 """Follows the protocol packet by packet, in memory that grows with the tree but not with time."""
 
 from collections import defaultdict
+from functools import partial
 
-from mcnode.analysis import rules
+from mcnode.analysis import layered, rules
 from mcnode.analysis.audit import Audit
+from mcnode.analysis.epochs import Epochs
 from mcnode.analysis.excerpt import Excerpt
 from mcnode.analysis.link import Basis, Exchange, Heard, LinkRecord
 from mcnode.analysis.rules import Rule
@@ -12,7 +14,7 @@ from mcnode.capture.packet import Mac, Packet
 from mcnode.model.messages import EVERYTHING, Method, Step
 from mcnode.splitting import ladder
 from mcnode.wire.layout import HEADER_BYTES, PacketType
-from mcnode.wire.packets import OPERATOR_BIT, DemandInterval, Header, Hello, Reset
+from mcnode.wire.packets import OPERATOR_BIT, DemandInterval, Header, Hello, Hellos, Reset
 
 _DOWN = (PacketType.Reset, PacketType.Ack)
 _UP = (PacketType.DemandInterval, PacketType.Working)
@@ -25,6 +27,9 @@ class GroupRecord:
         self.uplinks: dict[int, LinkRecord] = {}
         """By child. One that has changed parents is filed under the latest to send it a Reset."""
         self.excerpt = Excerpt()
+        self.epochs = Epochs()
+        self.committed = False
+        """Since the last Reset, an auction has put its trial's rates in force."""
 
 
 class Follower:
@@ -60,13 +65,27 @@ class Follower:
             self.began = time
         self.datagrams += self.began is not None
         if isinstance(body, Hello):
-            self._on_link(packet, header, stream.life, from_child=body.from_child)
+            self._on_hello(packet, header, body, stream.life)
+        elif isinstance(body, Hellos):
+            for group, number, hello in body.greetings:
+                self._on_hello(
+                    packet, header._replace(group=group, number=number), hello, stream.life
+                )
         elif header.type in _DOWN or header.type in _UP:
             self.ended = max(self.ended, time)
-            self._on_link(packet, header, stream.life, from_child=header.type in _UP)
+            if link := self._link(packet, header, stream.life, from_child=header.type in _UP):
+                self.groups[link.group].excerpt.add(packet, link.parent, link.child)
+                if isinstance(body, Reset):
+                    self._on_reset(link, packet, header, body, stream.life)
+                elif isinstance(body, DemandInterval):
+                    heard = Heard(packet.frame, header, body.answer, body.left, body.on_trial)
+                    self._on_answer(link, heard, time, packet.cut)
 
-    def _on_link(self, packet: Packet, header: Header, life: Life, *, from_child: bool) -> None:
-        group, body, seen = self.groups[header.group], packet.body, packet.seen
+    def _link(
+        self, packet: Packet, header: Header, life: Life, *, from_child: bool
+    ) -> LinkRecord | None:
+        """Count a packet on its link, and return that unless the sender has since restarted."""
+        group, seen = self.groups[header.group], packet.seen
         parent, child = header.sender, header.recipient
         if from_child:
             parent, child = child, parent
@@ -77,71 +96,84 @@ class Follower:
             link.traffic.datagrams += 1
             link.traffic.dropped += seen.dropped
         if life.ended:
-            return  # It was under way when its sender restarted.
+            return None
         link.touch(seen.time, from_child=from_child, dropped=seen.dropped)
-        if isinstance(body, Hello):
-            link.greet(header, body)
-            if from_child:
-                life.revise(body.revision)
-            return
-        group.excerpt.add(packet, parent, child)
-        if isinstance(body, Reset):
-            self._on_reset(link, packet, header, body, life)
-        elif isinstance(body, DemandInterval):
-            self._on_answer(link, Heard(packet.frame, header, body.answer), seen.time, packet.cut)
+        return link
+
+    def _on_hello(self, packet: Packet, header: Header, hello: Hello, life: Life) -> None:
+        if link := self._link(packet, header, life, from_child=hello.from_child):
+            auction = link.auction
+            link.greet(header, hello)
+            self.groups[link.group].committed |= link.auction not in (0, auction)
+            if hello.from_child:
+                life.serials.add(hello.revision)
 
     def _on_reset(
         self, link: LinkRecord, packet: Packet, header: Header, reset: Reset, life: Life
     ) -> None:
-        group, time = self.groups[link.group], packet.seen.time
-        life.serials.add(header.number)
-        early = self.audit.adopt(link, header, life)
-        if link.standing and link.standing.basis.life is life:
-            if first := link.exchanges.get(header.number):
-                link.traffic.repeats += 1
-                if first.question != reset.question:
-                    fault = Rule.RESET, f"it repeats Reset #{header.number} with another question"
-                    self.audit.report([fault], header, packet.frame, first.frame)
-                return
-            if header.number <= link.forgotten:
-                return
+        group, time, audit = self.groups[link.group], packet.seen.time, self.audit
+        life.ask(header.number)
+        known = link.standing is not None and link.standing.basis.life is life
+        if known and (first := link.exchanges.get(header.number)):
+            link.traffic.repeats += 1
+            if first.question != reset.question:
+                fault = Rule.RESET, f"it repeats Reset #{header.number} with another question"
+                audit.report([fault], header, packet.frame, first.frame, epoch=reset.epoch)
+            return
         uplink = group.uplinks.get(link.parent)
-        above = uplink.standing if uplink else None
-        if above and above.reset.epoch != reset.epoch:
-            above = None
+        above = uplink.asked_in(reset.epoch) if uplink else None
         basis = Basis(life, reset.epoch, above.reset.revision if above else None)
-        link.open(Exchange(packet.frame, header, reset, basis), time)
-        group.uplinks[link.child] = link
-        if uplink and above and not above.outcome:
+        epoch = above.epoch if above else group.epochs.find(reset.epoch, None if uplink else life)
+        exchange = Exchange(packet.frame, header, reset, basis, epoch)
+        early = audit.adopt(link, exchange, uplink)
+        if known and header.number <= link.forgotten:
+            return
+        link.open(exchange, time)
+        group.uplinks[link.child], group.committed = link, False
+        if reset.question.charges:
+            self._check_bill(link, exchange)
+        if uplink and above and above is uplink.standing and not above.outcome:
             _follow_search(uplink, above, reset, time)
         if early:
             self._on_answer(link, early[0], time, early[1])
 
+    def _check_bill(self, link: LinkRecord, exchange: Exchange) -> None:
+        report = partial(self.audit.report, epoch=exchange.reset.epoch)
+        report(layered.bill_faults(exchange.question), exchange.header, exchange.frame)
+        if link.worths and link.worths.subject == exchange.subject:
+            faults = layered.worth_faults(exchange.question, link.worths.values)
+            report(faults, exchange.header, exchange.frame, link.worths.frame)
+
     def _on_answer(self, link: LinkRecord, heard: Heard, time: float, cut: bool) -> None:
-        header, answer, audit = heard.header, heard.answer, self.audit
+        header, answer, group = heard.header, heard.answer, self.groups[link.group]
         known = link.standing and link.standing.header.incarnation == header.peer_incarnation
         exchange = link.exchanges.get(header.number) if known else None
         if exchange is None:
             if not known or header.number > link.forgotten:
-                audit.orphan(link, heard, cut=cut)
+                self.audit.orphan(link, heard, cut=cut)
+                if group.epochs.latest:
+                    group.epochs.latest.doubt()
             return
-        faults = rules.answer_faults(exchange.question, answer, cut=cut)
-        audit.report(faults, header, heard.frame, exchange.frame)
+        report = partial(self.audit.report, epoch=exchange.reset.epoch)
+        faults = [*rules.answer_faults(exchange.question, answer, cut=cut)]
+        if answer.payments or not cut:
+            faults += layered.payment_faults(exchange.question, answer)
+        report(faults, header, heard.frame, exchange.frame)
         if (before := exchange.heard) is None:
             link.traffic.time(exchange.header, header)
         else:
             old, new = sorted((before, heard), key=lambda each: each.header.sequence)
-            audit.report(rules.nesting_faults(old.answer, new.answer), header, new.frame, old.frame)
+            report(rules.nesting_faults(old.answer, new.answer), header, new.frame, old.frame)
             if before.answer[:3] == answer[:3]:
                 link.traffic.repeats += 1
                 return
             if new is before:
                 return
-        exchange.heard = heard._replace(answer=answer._replace(bids=None))
-        link.learn(exchange, answer, time)
-        children = self.groups[link.group].links.get(link.child)
-        if children and exchange.outcome:
-            audit.junction(link, exchange, self.sessions.lives[link.child], children.values())
+        link.learn(exchange, heard, time)
+        if heard.on_trial:
+            exchange.epoch.mark_trial()
+        if exchange.outcome and (link.child in group.links or not faults):
+            self.audit.outcome(link, exchange, group.links)
 
 
 def _follow_search(uplink: LinkRecord, above: Exchange, reset: Reset, time: float) -> None:

@@ -4,11 +4,12 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from mcnode.analysis.epochs import Epoch
 from mcnode.analysis.sessions import Life
 from mcnode.model.config import Timers
 from mcnode.model.messages import EVERYTHING, Answer, Method, Question, Step, Window
 from mcnode.model.standing import intersect
-from mcnode.wire.packets import Header, Hello, Reset
+from mcnode.wire.packets import Header, Hello, HoldUp, Reset
 
 STAMP_RANGE = 1 << 32
 
@@ -37,6 +38,16 @@ class Heard(NamedTuple):
     frame: int
     header: Header
     answer: Answer
+    left: bool
+    on_trial: bool
+
+
+class Worths(NamedTuple):
+    """A child's answer to a layered BID. It holds for as long as `subject` does."""
+
+    frame: int
+    subject: tuple[object, ...]
+    values: list[float]
 
 
 @dataclass(slots=True)
@@ -47,11 +58,23 @@ class Exchange:
     header: Header
     reset: Reset
     basis: Basis
+    epoch: Epoch
     heard: Heard | None = None
 
     @property
     def question(self) -> Question:
         return self.reset.question
+
+    @property
+    def subject(self) -> tuple[object, ...]:
+        """The state of the child that it asks about."""
+        return self.header.peer_incarnation, self.reset.revision, self.question.layers
+
+    @property
+    def unpaid(self) -> bool:
+        """The answer to this TAKE was captured without its payments."""
+        answer = self.outcome if self.question.layers else None
+        return bool(answer and answer.own and answer.own.rate and not answer.payments)
 
     @property
     def outcome(self) -> Answer | None:
@@ -109,8 +132,14 @@ class LinkRecord:
     """The parent has asked what no source would."""
     receiver: bool | None = None
     """Whether the child buys for itself, once a final answer has said."""
-    revision: int = 0
+    left: bool = False
+    worths: Worths | None = None
+    first_answer: tuple[Life, int] | None = None
+    """The child's highest serial when it first gave a final answer in that life."""
     child_hellos: int = 0
+    auction: int = 0
+    """The last that the child said it had committed."""
+    _announced: Hello | None = None
     _refused: bool = False
     _deaf: bool = False
     _unanswered: int = 0
@@ -131,11 +160,27 @@ class LinkRecord:
         if not _follows(header, before):
             return
         if hello.from_child:
-            self._hello_up, self._deaf, self.revision = header, hello.cut_off, hello.revision
+            self._hello_up, self._deaf, self._announced = header, hello.cut_off, hello
+            self.auction = hello.auction
             self.child_hellos += 1
         else:
             self._hello_down, self._refused = header, hello.cut_off
             self._unanswered += hello.wants_reply
+
+    @property
+    def change(self) -> HoldUp | None:
+        """If the child has announced a revision that no Reset has named, what holds the old up."""
+        header, hello, asked = self._hello_up, self._announced, self.standing
+        if not (header and hello and asked) or header.incarnation != asked.header.peer_incarnation:
+            return None
+        if hello.revision <= asked.reset.revision:
+            return None
+        return hello.hold_up if header.version > 1 else HoldUp.VOID
+
+    def asked_in(self, epoch: int) -> Exchange | None:
+        """A child goes on with one epoch until the next one's Reset has reached it."""
+        latest_first = (self.standing, *reversed(self.exchanges.values()))
+        return next((each for each in latest_first if each and each.reset.epoch == epoch), None)
 
     def left_out(self, parent_heard: float) -> bool:
         """Whether the two have lost each other. A parent says so only in its next keep-alive."""
@@ -158,7 +203,8 @@ class LinkRecord:
             return
         self._file(exchange)
         self.standing, question = exchange, exchange.question
-        self.revision = exchange.reset.revision
+        if before is None or before.epoch is not exchange.epoch or before.outcome:
+            exchange.epoch.wait_for(1)
         if before is None or not before.basis.same(exchange.basis):
             self.bounds, self.trail = EVERYTHING, [(time, EVERYTHING)]
             # Within an epoch, a basis may only seem to change, as a merged capture catches up.
@@ -166,13 +212,23 @@ class LinkRecord:
                 self.price = None
         elif before.question.price != question.price:
             self.relayed = True
-        self.relayed |= question.step is not Step.SPLIT
+        if question.layers:
+            parts = zip(question.charges, question.layers, strict=False)
+            self.relayed |= any(charge > question.price * size for charge, size in parts)
+        else:
+            self.relayed |= question.step is not Step.SPLIT
         self._note_price(question)
 
-    def learn(self, exchange: Exchange, answer: Answer, time: float) -> None:
+    def learn(self, exchange: Exchange, heard: Heard, time: float) -> None:
+        question, answer, was_open = exchange.question, heard.answer, not exchange.outcome
+        exchange.heard = heard._replace(answer=answer._replace(bids=None))
+        if answer.bids is not None and len(answer.bids) == len(question.layers):
+            self.worths = Worths(heard.frame, exchange.subject, answer.bids.tolist())
         if exchange is not self.standing:
             return
-        question = exchange.question
+        if was_open and exchange.outcome:
+            exchange.epoch.wait_for(-1)
+        self.left = heard.left
         self._refused &= not _follows(exchange.header, self._hello_down)
         if answer.final and question.step is not Step.BID:
             self.receiver = answer.own is not None
@@ -193,7 +249,7 @@ class LinkRecord:
             self.trail.append((time, narrower))
 
     def _note_price(self, question: Question) -> None:
-        if question.step is Step.BID:
+        if question.step is Step.BID or question.layers:
             self.price = question.price
         elif question.method is Method.BISECTION:
             # A junction starts every search by asking at its links' prices alone.

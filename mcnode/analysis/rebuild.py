@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from enum import StrEnum
 
 from mcnode.analysis import rules
 from mcnode.analysis.follower import GroupRecord
@@ -14,9 +15,17 @@ from mcnode.model.messages import Method, Purchase, Step, Window
 from mcnode.model.result import GroupResult, ReceiverResult, TreeLink
 from mcnode.model.standing import ChildStanding, Roster, Standing, agreed, assemble
 from mcnode.splitting import ladder
+from mcnode.wire.packets import HoldUp
 
 _UNSEEN = "\ud800"
 """Marks a stand-in for a subtree. No name can hold it, as it is not valid Unicode."""
+
+
+class Pending(StrEnum):
+    """Why a finished split is not the last word."""
+
+    CHANGE = "change"
+    TRIAL = "trial"
 
 
 class Rebuilt:
@@ -37,17 +46,35 @@ class Rebuilt:
             if node not in record.links and not self._is_leaf(node):
                 self._stand_in(node, standings)
         self.settled = bool(self.roots) and all(agreed(names[r], standings) for r in self.roots)
+        asked = [link.standing for link in record.uplinks.values() if link.standing]
+        layers = max(asked, key=lambda each: each.frame).question.layers if asked else ()
         parts = [
-            assemble(Roster(names[root], ()), standings, self._tolerance(root))
+            assemble(Roster(names[root], (), layers), standings, self._tolerance(root))
             for root in self.roots
         ]
         receivers = {n: r for part in parts for n, r in part.receivers.items() if n[0] != _UNSEEN}
-        members = (names[node] for node, link in record.uplinks.items() if self._buys(link))
-        missing = [name for name in members if name not in receivers]
         tree = {n: link for part in parts for n, link in part.tree.items() if n[0] != _UNSEEN}
         if any(map(self._has_parent, self.roots)):
             receivers = {name: _unrooted(each, tree) for name, each in receivers.items()}
-        self.result = GroupResult(names[nodes[0]], receivers, missing, tree)
+        links = {names[node]: link for node, link in record.uplinks.items()}
+        for name in receivers:
+            if (exchange := links[name].standing) and exchange.unpaid:
+                receivers[name] = replace(receivers[name], payments=None)
+        absent = [n for n, k in links.items() if n not in receivers and (k.left or self._buys(k))]
+        left = dict.fromkeys(name for name in absent if name in tree and links[name].left)
+        missing = [name for name in absent if name not in left]
+        self.result = GroupResult(names[nodes[0]], receivers, missing, tree, list(left), layers)
+        self.pending = self._pending([links[name] for name in tree])
+
+    def _pending(self, links: list[LinkRecord]) -> Pending | None:
+        changes = {link.change for link in links} - {None}
+        tried = any(k.standing and k.standing.heard and k.standing.heard.on_trial for k in links)
+        if self._record.committed:
+            # The end of a trial is itself a change, but one that leaves the rates as they are.
+            changes.discard(HoldUp.NONE)
+        elif tried:
+            return Pending.TRIAL
+        return Pending.CHANGE if changes else None
 
     def _has_parent(self, root: int) -> bool:
         return any(link.relayed for link in self._record.links[root].values())
@@ -57,12 +84,14 @@ class Rebuilt:
         exchange = self._record.uplinks[node].standing
         if node in self._record.links or exchange is None or (answer := exchange.outcome) is None:
             return False
-        own = answer.own
-        return own is None or own.price < exchange.question.price or own.rate < answer.low
+        if (own := answer.own) is None:
+            return not (answer.empty and self._record.uplinks[node].left)
+        return own.price < exchange.question.charge or own.rate < answer.low
 
     def _is_leaf(self, node: int) -> bool:
         childless = node not in self._record.links and not self._hides_children(node)
-        return childless and self._buys(self._record.uplinks[node])
+        link = self._record.uplinks[node]
+        return childless and (link.left or self._buys(link))
 
     def _stand_in(self, node: int, standings: dict[str, Standing]) -> None:
         """Put one receiver in place of an unseen subtree, so that the links above have a rate."""
@@ -77,7 +106,7 @@ class Rebuilt:
 
     def _buys(self, link: LinkRecord) -> bool:
         if link.receiver is None:
-            return self._sees_leaves and link.child not in self._record.links
+            return not link.left and self._sees_leaves and link.child not in self._record.links
         return link.receiver
 
     def _children(self, node: int) -> list[LinkRecord]:
@@ -87,12 +116,15 @@ class Rebuilt:
         return [k for k in links if uplinks[k.child] is k and not k.left_out(heard)]
 
     def _in_force(self, link: LinkRecord | None) -> Exchange | None:
-        """The standing Reset, unless a restart or a change below has voided it."""
+        """The standing Reset, unless a restart at either end has voided it."""
         if link is None or (exchange := link.standing) is None or exchange.basis.life.ended:
             return None
-        child, meant = self._lives.get(link.child), exchange.header.peer_incarnation
-        restarted = child is not None and child.incarnations.get(link.parent) != meant
-        return None if restarted or exchange.reset.revision != link.revision else exchange
+        if (child := self._lives.get(link.child)) is None:
+            return exchange
+        stream = child.streams.get(link.parent)
+        return (
+            exchange if stream and stream.incarnation == exchange.header.peer_incarnation else None
+        )
 
     def _tolerance(self, root: int) -> float:
         asked = (k.standing.question.tolerance for k in self._children(root) if k.standing)
@@ -117,14 +149,16 @@ class Rebuilt:
         if uplink and self._buys(uplink):
             # What it would take for free is at least what it takes at its price.
             least = math.inf if self._is_leaf(node) else own.rate if own else 0.0
-            own_bounds = least, least if own and own.price == 0 else math.inf
+            exact = own and exchange and (own.price == 0 or exchange.question.layers)
+            own_bounds = least, least if exact else math.inf
         charged = exchange and exchange.question.step is not Step.BID
         return Standing(
             children=children,
             settled=answer is not None if uplink else self._has_split(node, links),
-            charged=exchange.question.price if exchange and charged else None,
+            charged=exchange.question.charge if exchange and charged else None,
             own_bounds=own_bounds,
             own=own,
+            payments=answer.payments if answer else (),
         )
 
     def _has_split(self, root: int, counted: list[LinkRecord]) -> bool:
@@ -135,7 +169,7 @@ class Rebuilt:
         self, node: int, exchange: Exchange | None, links: list[LinkRecord]
     ) -> dict[LinkRecord, float]:
         """The prices of a junction's links, as far as the packets give them away."""
-        if exchange is None or (answer := exchange.outcome) is None:
+        if exchange is None or exchange.question.layers or (answer := exchange.outcome) is None:
             return {link: link.price for link in links if link.price is not None}
         basis = Basis(self._lives[node], exchange.reset.epoch, exchange.reset.revision)
         charges = rules.charges(links, basis, answer)
@@ -160,6 +194,6 @@ def _below_unseen(link: LinkRecord) -> Window:
     question = link.standing.question if link.standing else None
     if question and question.step is Step.SHARE:
         return ladder.cell_window(question.window, question.cell)
-    if question and question.step is Step.SPLIT and question.method is Method.SWEEP:
+    if question and question.step is not Step.BID and question.method is not Method.BISECTION:
         return link.bounds
     return 0.0, link.bounds[1]

@@ -11,7 +11,7 @@ from mcnode.model.messages import EVERYTHING, Answer, Method, Question, Step, Wi
 from mcnode.splitting import ladder
 from mcnode.splitting.branch import ProtocolViolation, check_answer
 
-_ROUNDING = 1e-9
+ROUNDING = 1e-9
 _ANY_SPLIT = Question(Method.BISECTION, Step.SPLIT, 0.0, 0.0)
 
 
@@ -23,6 +23,7 @@ class Rule(StrEnum):
     BIDS = "bids"
     INTERVAL = "interval"
     SHARES = "shares"
+    LAYERS = "layers"
 
 
 class Violation(NamedTuple):
@@ -34,6 +35,7 @@ class Violation(NamedTuple):
     group: int = 0
     sender: int = 0
     recipient: int = 0
+    epoch: int | None = None
 
 
 Fault: TypeAlias = tuple[Rule, str]
@@ -67,7 +69,7 @@ def charges(links: Iterable[LinkRecord], basis: Basis, answer: Answer | None) ->
         if (exchange := link.standing) is None or exchange.basis.life is not basis.life:
             continue
         firm, question = exchange.basis.same(basis), exchange.question
-        price = link.price if firm else None
+        price = question.price if question.layers else link.price if firm else None
         plain = question.method is Method.SWEEP and question.step is Step.SPLIT
         if price is None and plain and answer and answer.high > 0:
             price = question.price  # Only a junction that buys nothing adds a share to a SPLIT.
@@ -90,11 +92,11 @@ def nesting_faults(earlier: Answer, answer: Answer) -> Iterator[Fault]:
 def answer_faults(question: Question, answer: Answer, *, cut: bool) -> Iterator[Fault]:
     """What is wrong with an answer, given only its Reset. A `cut` one may have lost its bids."""
     try:
-        if not cut:
+        if not cut or question.step is not Step.BID:
             check_answer(question, None, answer)
     except ProtocolViolation as violation:
-        yield Rule.BIDS, str(violation)
-    if question.step is Step.BID or not answer.final:
+        yield Rule.LAYERS if question.layers else Rule.BIDS, str(violation)
+    if question.layers or question.step is Step.BID or not answer.final:
         return
     interval = answer.low, answer.high
     if question.step is Step.SHARE:
@@ -107,13 +109,13 @@ def answer_faults(question: Question, answer: Answer, *, cut: bool) -> Iterator[
         return
     if (own := answer.own) is None:
         return
-    if own.price > question.price * (1 + _ROUNDING):
+    if own.price > question.price * (1 + ROUNDING):
         yield Rule.SHARES, f"its receiver pays {own.price:.9g} of a price of {question.price:.9g}"
     bought, slack = (own.rate, own.rate), _slack(question)
     if not 0 < own.price == question.price:
         fits = answer.high == 0 or own.rate <= answer.high * (1 + slack)
     elif question.step is Step.SHARE:
-        fits = _inside(bought, interval, _ROUNDING)
+        fits = _inside(bought, interval, ROUNDING)
     else:
         fits = _inside(interval, bought, slack)
     if not fits:
@@ -126,8 +128,11 @@ def junction_faults(question: Question, answer: Answer, below: Sequence[Charge])
     for charge in below:
         least += 0.0 if charge.price is None else max(charge.charged - charge.price, 0.0)
         most += charge.charged - (charge.price or 0.0)
-    margin = _ROUNDING * (question.price + sum(charge.charged for charge in below))
-    if least > question.price + margin or most < question.price - margin:
+    margin = ROUNDING * (question.price + sum(charge.charged for charge in below))
+    # With no receiver left below it, a junction has nobody to charge.
+    outcomes = (charge.exchange.outcome for charge in below if charge.firm)
+    deserted = not answer.own and answer.high == 0 and all(o and o.empty for o in outcomes)
+    if least > question.price + margin or (most < question.price - margin and not deserted):
         total = least if least > question.price + margin else most
         yield Rule.SHARES, f"its shares come to {total:.9g}, not to its price, {question.price:.9g}"
 
@@ -140,7 +145,8 @@ def junction_faults(question: Question, answer: Answer, below: Sequence[Charge])
     shared = any(charge.exchange.question.step is Step.SHARE for charge in below)
     if answer.high == 0 and question.method is Method.SWEEP and not shared:
         return  # It is priced out, and rounding may leave a child a speck of demand.
-    floor, ceiling = max(low for low, _ in taken), max(high for _, high in intervals)
+    floor = max((low for low, _ in taken), default=0.0)
+    ceiling = max((high for _, high in intervals), default=0.0)
     slack = _slack(question)
     # A SHARE is a trial: its payers may be as far apart as the cell is wide.
     low = answer.high if question.step is Step.SHARE else answer.low
@@ -150,7 +156,7 @@ def junction_faults(question: Question, answer: Answer, below: Sequence[Charge])
 
 
 def _slack(question: Question) -> float:
-    return 2 * question.tolerance + _ROUNDING
+    return 2 * question.tolerance + ROUNDING
 
 
 def _inside(inner: Window, outer: Window, slack: float) -> bool:

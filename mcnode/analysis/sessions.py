@@ -1,22 +1,31 @@
 """What a capture holds of each node's datagrams, and what it must have missed.
 
-A sender numbers its datagrams, and a node its Resets and revisions, without gaps. A number that
-comes twice is therefore a duplicate, and one that never comes was missed by the capture.
+A sender numbers its datagrams without gaps. A number that comes twice is therefore a duplicate, and
+one that never comes was missed by the capture. A node numbers its Resets and revisions likewise, as
+*serials*, but may overtake one of those before it is sent.
 """
+
+from bisect import bisect_right
+from collections import defaultdict
+from operator import itemgetter
 
 from mcnode.wire.packets import Header
 
-_MOST_GAPS = 8192
+_MOST_GAPS = 1024
+_KEPT_INCARNATIONS = 4
 
 
 class Numbering:
     """The numbers seen so far of a series that counts up. Only the latest gaps can be filled."""
 
-    __slots__ = ("_gaps", "count", "highest", "lowest")
+    __slots__ = ("_forgotten", "_gaps", "count", "highest", "lowest")
 
     def __init__(self) -> None:
         self.lowest = self.highest = self.count = 0
-        self._gaps: set[int] = set()
+        self._gaps: list[tuple[int, int]] = []
+        """The first and last number of each, in order."""
+        self._forgotten: tuple[int, int] | None = None
+        """Spans the gaps that have left that list."""
 
     @property
     def missed(self) -> int:
@@ -27,56 +36,71 @@ class Numbering:
         if not self.count:
             self.lowest = self.highest = number
         elif number > self.highest:
-            self._open(self.highest + 1, number)
+            self._gaps += _spans((self.highest + 1, number - 1))
             self.highest = number
         elif number < self.lowest:
-            self._open(number + 1, self.lowest)
+            self._gaps[:0] = _spans((number + 1, self.lowest - 1))
             self.lowest = number
-        elif number in self._gaps:
-            self._gaps.remove(number)
+        elif (at := self._gap_within(number, number)) is not None:
+            first, last = self._gaps[at]
+            self._gaps[at : at + 1] = _spans((first, number - 1), (number + 1, last))
         else:
             return False
         self.count += 1
+        if len(self._gaps) > _MOST_GAPS:
+            ends = *self._gaps.pop(0), *(self._forgotten or ())
+            self._forgotten = min(ends), max(ends)
         return True
 
-    def _open(self, start: int, stop: int) -> None:
-        self._gaps.update(range(max(start, stop - _MOST_GAPS), stop))
-        if len(self._gaps) > 2 * _MOST_GAPS:
-            self._gaps = set(sorted(self._gaps)[-_MOST_GAPS:])
+    def whole(self, first: int, last: int) -> bool:
+        """Whether every number from `first` to `last` has been seen."""
+        if self._forgotten and self._forgotten[0] <= last and first <= self._forgotten[1]:
+            return False
+        inside = self.lowest <= first and last <= self.highest
+        return inside and self._gap_within(first, last) is None
+
+    def _gap_within(self, first: int, last: int) -> int | None:
+        at = bisect_right(self._gaps, last, key=itemgetter(0)) - 1
+        return at if at >= 0 and self._gaps[at][1] >= first else None
+
+
+def _spans(*spans: tuple[int, int]) -> list[tuple[int, int]]:
+    return [(first, last) for first, last in spans if first <= last]
 
 
 class Life:
     """A node from one start to the next."""
 
-    __slots__ = ("_first_revisions", "ended", "heard", "incarnations", "serials")
+    __slots__ = ("ended", "first_reset", "heard", "serials", "streams")
 
     def __init__(self) -> None:
-        self.incarnations: dict[int, int] = {}
+        self.streams: dict[int, Stream] = {}
         """By neighbour."""
         self.serials = Numbering()
+        self.first_reset = 0
         self.heard = 0.0
         self.ended = False
-        self._first_revisions: set[int] = set()
 
     @property
     def seen_from_start(self) -> bool:
-        return self.serials.lowest == len(self._first_revisions) + 1
+        return bool(self.first_reset) and self.serials.whole(1, self.first_reset)
 
-    def revise(self, revision: int) -> None:
-        """Revisions come from the counter that numbers the Resets."""
-        if self.serials.count and revision > self.serials.lowest:
-            self.serials.add(revision)
-        elif len(self._first_revisions) < _MOST_GAPS:
-            self._first_revisions.add(revision)
+    @property
+    def gappy(self) -> bool:
+        return any(stream.cut or stream.sequences.missed for stream in self.streams.values())
+
+    def ask(self, number: int) -> None:
+        self.serials.add(number)
+        self.first_reset = min(self.first_reset or number, number)
 
 
 class Stream:
     """The datagrams of one incarnation to one neighbour, in all groups."""
 
-    __slots__ = ("cut", "life", "sequences")
+    __slots__ = ("cut", "incarnation", "life", "sequences")
 
-    def __init__(self, life: Life) -> None:
-        self.life = life
+    def __init__(self, life: Life, incarnation: int) -> None:
+        self.life, self.incarnation = life, incarnation
         self.sequences = Numbering()
         self.cut = False
         """Some of them were captured without their bodies."""
@@ -86,26 +110,32 @@ class Sessions:
     def __init__(self) -> None:
         self.lives: dict[int, Life] = {}
         """The latest of each node."""
-        self.streams: dict[tuple[int, int, int], Stream] = {}
-        """By sender, recipient and incarnation."""
+        self._streams: dict[tuple[int, int], dict[int, Stream]] = defaultdict(dict)
+        """The latest few, by sender and recipient and then by incarnation."""
+        self._missed_earlier = 0
 
     def stream(self, header: Header) -> Stream:
-        key = header.sender, header.recipient, header.incarnation
-        if key not in self.streams:
+        streams = self._streams[header.sender, header.recipient]
+        if (stream := streams.get(header.incarnation)) is None:
             life = self.lives.get(header.sender)
-            if life and header.recipient in life.incarnations:
+            if life and header.recipient in life.streams:
                 life.ended = True
             if life is None or life.ended:
                 life = self.lives[header.sender] = Life()
-            life.incarnations[header.recipient] = header.incarnation
-            self.streams[key] = Stream(life)
-        return self.streams[key]
+            stream = Stream(life, header.incarnation)
+            streams[header.incarnation] = life.streams[header.recipient] = stream
+            if len(streams) > _KEPT_INCARNATIONS:
+                self._missed_earlier += streams.pop(next(iter(streams))).sequences.missed
+        return stream
+
+    def find(self, sender: int, recipient: int, incarnation: int) -> Stream | None:
+        return self._streams.get((sender, recipient), {}).get(incarnation)
 
     @property
     def missed(self) -> int:
-        return sum(stream.sequences.missed for stream in self.streams.values())
+        streams = (stream for each in self._streams.values() for stream in each.values())
+        return self._missed_earlier + sum(stream.sequences.missed for stream in streams)
 
     def hubs(self) -> set[int]:
         """The nodes that sent or were sent every datagram."""
-        ends = [{sender, recipient} for sender, recipient, _ in self.streams]
-        return set.intersection(*ends) if ends else set()
+        return set.intersection(*map(set, self._streams)) if self._streams else set()

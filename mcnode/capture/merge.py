@@ -59,10 +59,14 @@ class Captures:
         streams, place = [iter(file) for file in self.files], 0
         heap: list[tuple[float, int, Packet | None]]
         heap = sorted((file.start(), index, None) for index, file in enumerate(self.files))
-        while heap:
-            _, index, packet = heapq.heappop(heap)
-            if packet:
-                place += 1
-                yield packet._replace(frame=MergedFrame(place, index, packet.frame))
-            if packet := next(streams[index], None):
-                heapq.heappush(heap, (packet.seen.time, index, packet))
+        try:
+            while heap:
+                _, index, packet = heapq.heappop(heap)
+                if packet:
+                    place += 1
+                    yield packet._replace(frame=MergedFrame(place, index, packet.frame))
+                if packet := next(streams[index], None):
+                    heapq.heappush(heap, (packet.seen.time, index, packet))
+        finally:
+            for stream in streams:  # Reporting that too many are open may itself need a file.
+                stream.close()

@@ -5,7 +5,7 @@ import math
 import re
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from io import BufferedReader
 from pathlib import Path
@@ -40,7 +40,7 @@ class Capture:
         self._snapped = self._fragments = self._hidden = 0
         self._unknown_links: Counter[int] = Counter()
 
-    def __iter__(self) -> Iterator[Packet]:
+    def __iter__(self) -> Generator[Packet, None, None]:
         with at(self.label), self._open() as stream:
             frames = Frames(stream, self.names.learn)
             for frame in frames:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from mcnode.analysis.conclusion import Analysis, LinkAnalysis, View
+from mcnode.analysis.rebuild import Pending
 from mcnode.analysis.rules import Violation
 from mcnode.capture.merge import MergedFrame
 from mcnode.model.errors import counted, listed, printable, quoted
@@ -13,6 +14,11 @@ TRAFFIC_HEADING = ["group", "link", "datagrams", "repeats", "dropped", "round tr
 _FEW_FILES = 8
 _FEW_LINKS = 15
 _FEW_VIOLATIONS = 20
+_UNSETTLED = {
+    None: "the capture lacks some last answers",
+    Pending.CHANGE: "these are the last epoch's rates, and a change waits for the next",
+    Pending.TRIAL: "the last epoch only tried an auction's prices",
+}
 
 
 def describe(analysis: Analysis, *, everything: bool) -> Iterator[str]:
@@ -56,11 +62,17 @@ def progress(analysis: Analysis) -> Iterator[str]:
     if result.converged:
         yield f"Converged ({result.method}) in {stats.seconds:.3g} s."
     else:
-        yield f"NOT converged ({result.method}): the capture lacks some last answers."
+        yield f"NOT converged ({result.method}): {_UNSETTLED[analysis.pending]}."
     yield (
         f"{counted(stats.datagrams, 'datagram')} from the first Reset on, "
         f"{stats.retransmissions:,} of them repeats."
     )
+    epochs = analysis.epochs
+    fates = [f"{epochs.checked:,} checked"]
+    fates += [f"{epochs.partly_checked:,} checked in part"] * bool(epochs.partly_checked)
+    fates += [f"{epochs.unfinished:,} given up or unfinished"] * bool(epochs.unfinished)
+    trials = f" ({epochs.on_trial:,} on trial)" * bool(epochs.on_trial)
+    yield f"{counted(epochs.seen, 'epoch')} seen{trials}: {', '.join(fates)}."
 
 
 def caveats(analysis: Analysis) -> Iterator[str]:
@@ -110,6 +122,8 @@ def where(violation: Violation, analysis: Analysis) -> str:
         for frame in violation.frames
     )
     place = f"frame {first}" + f" (with {', '.join(others)})" * bool(others)
+    if violation.epoch is not None:
+        place += f", epoch {violation.epoch}"
     if violation.sender:
         place += f", {analysis.names[violation.sender]} → {analysis.names[violation.recipient]}"
     return place

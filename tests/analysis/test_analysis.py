@@ -7,13 +7,14 @@ from random import Random
 import pytest
 
 from mcnode import Faults, Incident, load
-from mcnode.wire.packets import Reset
+from mcnode.wire.packets import Hello, Reset
 from tests.capture.traffic import (
     analysis_of,
     analyzed,
     around,
     example,
     find,
+    imperfect_captures,
     pcap,
     record,
     udp_in_ip,
@@ -38,21 +39,6 @@ def assert_same_split(analysis, result):
             assert got.parent == link.parent
             near = pytest.approx(link.price, abs=1e-9 * (link.price + link.share))
             assert got.price == near or math.isnan(got.price)
-
-
-def imperfect_captures(traffic, random):
-    hosts = random.sample(sorted({seen.source for seen in traffic}), 2)
-    skew = {host: random.uniform(-0.02, 0.02) for host in hosts}
-    copies = [
-        (s.time + skew[h], s) for s in traffic for h in (s.source, s.destination) if h in skew
-    ]
-    yield "tcpdump", [seen for seen in traffic if not seen.dropped]
-    yield "late", traffic[random.randrange(len(traffic)) :]
-    yield "early", traffic[: random.randrange(len(traffic))]
-    yield "lossy", [seen for seen in traffic if random.random() > 0.1]
-    yield "one host", [seen for seen in traffic if hosts[0] in (seen.source, seen.destination)]
-    yield "merged", [seen for _, seen in sorted(copies, key=lambda copy: copy[0])]
-    yield "shuffled", sorted(traffic, key=lambda seen: seen.time + random.random() / 100)
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -104,7 +90,11 @@ def test_failures_and_restarts_are_followed(script, method):
 def test_a_market_of_several_groups_ends_on_its_last_round(faults):
     result, traffic = record(load("example:video"), market=True, faults=faults)
     assert len(result.auction) > 3
-    assert_same_split(analysis_of(traffic), result)
+    assert not analysis_of(traffic).violations
+    # The run may stop while its nodes split once more, at the prices that they have committed.
+    commit = find(traffic, lambda _, body: isinstance(body, Hello) and body.auction)[0]
+    again = find(traffic[commit:], lambda _, body: isinstance(body, Reset))
+    assert_same_split(analysis_of(traffic[: commit + again[0]] if again else traffic), result)
 
 
 def test_each_link_has_its_repeats_drops_and_a_round_trip_free_of_thinking_time():

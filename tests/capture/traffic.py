@@ -160,6 +160,21 @@ def around(traffic, *nodes):
     return [traffic[i] for i in find(traffic, lambda h, _: ids & {h.sender, h.recipient})]
 
 
+def imperfect_captures(traffic, random):
+    hosts = random.sample(sorted({seen.source for seen in traffic}), 2)
+    skew = {host: random.uniform(-0.02, 0.02) for host in hosts}
+    copies = [
+        (s.time + skew[h], s) for s in traffic for h in (s.source, s.destination) if h in skew
+    ]
+    yield "tcpdump", [seen for seen in traffic if not seen.dropped]
+    yield "late", traffic[random.randrange(len(traffic)) :]
+    yield "early", traffic[: random.randrange(len(traffic))]
+    yield "lossy", [seen for seen in traffic if random.random() > 0.1]
+    yield "one host", [seen for seen in traffic if hosts[0] in (seen.source, seen.destination)]
+    yield "merged", [seen for _, seen in sorted(copies, key=lambda copy: copy[0])]
+    yield "shuffled", sorted(traffic, key=lambda seen: seen.time + random.random() / 100)
+
+
 def udp_in_ip(payload, version=4):
     udp = struct.pack(">4H", 7447, 7448, len(payload) + 8, 0) + payload
     if version == 6:

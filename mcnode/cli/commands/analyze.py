@@ -17,7 +17,7 @@ from mcnode.report.observer import check_report_path, write_report
 def command(
     paths: tuple[str, ...], keys: Path | None, as_json: bool, everything: bool, report: Path | None
 ) -> None:
-    """Rebuild a split from a capture, and check the protocol's rules.
+    """Rebuild the last split from a capture, and check every epoch against the protocol's rules.
 
     CAPTURE is a pcap or pcapng file, gzipped or not, or - for standard input. Several are merged
     by time. Exit status 1 means that a rule is broken, and 3 that the capture does not show a
