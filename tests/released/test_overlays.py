@@ -3,12 +3,13 @@
 import json
 import socket
 import tomllib
+from dataclasses import replace
 from urllib.request import ProxyHandler, build_opener
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from mcnode import Group, Link, Log, Scenario
+from mcnode import Group, Layers, Link, Log, Scenario, set_demand
 from tests.fleet import free_ports, on_loopback, repriced, with_receivers
 from tests.released.shapes import assert_no_field_lost, json_lines
 from tests.support import assert_cleared, assert_same_rates, invoke, rates
@@ -137,3 +138,31 @@ def test_deploying_over_an_old_folder_keeps_keys_options_edits_and_prices(fleet,
     assert_same_rates(result, repriced(with_receivers(scenario, a=Log(weight=4)), "s", "j", 6))
     fleet.old.add(CTL)
     assert rates(fleet.result()) == rates(result)
+
+
+@pytest.mark.parametrize("old_nodes", [{"s", "b"}, {"j"}], ids=["old source", "old junction"])
+def test_a_mixed_overlay_reaches_the_optimum_once_changes_pause(fleet, old_nodes):
+    scenario = network()
+    fleet.deploy(scenario)
+    fleet.old = old_nodes
+    fleet.start(*NODES)
+    for weight in range(1, 200):
+        set_demand(fleet.out / "a", "g", Log(weight=weight) if weight % 7 else None)
+    assert_same_rates(fleet.result(), with_receivers(scenario, a=Log(weight=199)))
+    nodes = fleet.ctl_json("status")["nodes"]
+    assert {name for name, node in nodes.items() if node["protocol"] == 1} == old_nodes
+    assert "version 1 has no standing market" in fleet.ctl("market", "--standing", status=1).stderr
+
+
+def test_an_old_daemon_in_a_layered_group_is_named_and_the_rest_go_on(fleet):
+    scenario = network()
+    fleet.deploy(scenario)
+    fleet.old = {"b"}
+    fleet.start("b")
+    receivers = {"a": Layers([9, 11]), "b": Layers([9])}
+    layered = replace(scenario, groups={"g": Group("s", receivers, layers=[1, 2])})
+    fleet.deploy(layered)
+    fleet.start("s", "j", "a")
+    assert rates(fleet.result()) == {("g", "a"): 1}
+    cure = '"b" speaks protocol version 1, which has no layers, so it is left out of "g"; upgrade'
+    assert cure in fleet.ctl("status", status=3).stderr
