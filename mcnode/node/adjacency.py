@@ -66,7 +66,7 @@ class Adjacency(Timed):
         self._hello_due = context.now + first_hello
         self._hello_sequence = self._hellos = 0
         self.introduced = self._replying = False
-        neighbour.links[member.id] = self
+        neighbour.link(member.id, self)
 
     def receive(self, header: Header, body: Body) -> None:
         try:

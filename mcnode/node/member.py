@@ -223,7 +223,8 @@ class Member:
         role = self._latest[0]
         own_bounds = self._own.bounds if self._own and current else EVERYTHING
         suits = question is None or bool(question.layers) == bool(role.layers)
-        bidding = self._tentative and question is not None and question.method is Method.SWEEP
+        auction = self._tentative or self._prices.trial is not None
+        bidding = auction and question is not None and question.method is Method.SWEEP
         return Standing(
             children={name: k.standing() for name, k in self.downlinks.items() if k.counted},
             late=self._late(),

@@ -47,6 +47,7 @@ class Neighbour(Timed):
         "_probes",
         "_queue",
         "_trickle",
+        "_watched",
         "key_failures",
         "late",
         "links",
@@ -60,7 +61,7 @@ class Neighbour(Timed):
         super().__init__()
         self._context = context
         self.name = name
-        self.sent = self.key_failures = self._probes = 0
+        self.sent = self.key_failures = self._probes = self._watched = 0
         keys = context.config.keys.get(name, ())
         self.session = Session(context.id, name_id(name), keys, context.entropy, self._transmit)
         self.links: dict[int, Link] = {}
@@ -97,8 +98,14 @@ class Neighbour(Timed):
         self._greet_due = min(self._greet_due, context.now + wait)
         context.agenda.book(self)
 
+    def link(self, group: int, link: Link) -> None:
+        self.links[group] = link
+        self._watched += link.watchful
+
     def unlink(self, group: int) -> None:
-        self._queue.pop(self.links.pop(group), None)
+        link = self.links.pop(group)
+        self._watched -= link.watchful
+        self._queue.pop(link, None)
 
     def hear(self) -> None:
         """A fresh datagram has come from the trusted incarnation."""
@@ -134,7 +141,7 @@ class Neighbour(Timed):
         timeout = self._timeout()
         if self._asked < math.inf:
             return self._asked + (_FIRST_PROBE + self._probes) * max(timeout, _SOONEST_LATE / _LATE)
-        if any(link.watchful for link in self.links.values()):
+        if self._watched:
             return self._heard + 1.25 * self._context.config.timers.keep_alive + timeout
         return math.inf
 
