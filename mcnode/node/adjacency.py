@@ -45,6 +45,7 @@ class Adjacency(Timed):
         "_hello_sequence",
         "_hellos",
         "_member",
+        "_pleas",
         "_replying",
         "cause",
         "introduced",
@@ -65,10 +66,18 @@ class Adjacency(Timed):
         self._heard = context.now
         self._hello_due = context.now + first_hello
         self._hello_sequence = self._hellos = 0
+        self._pleas = 0
+        """How many Hellos in a row have asked for a reply."""
         self.introduced = self._replying = False
         neighbour.link(member.id, self)
 
+    @property
+    def two_way(self) -> bool:
+        """An end that has to ask again and again is heard by nobody, or hears no reply."""
+        return self.state is State.UP and max(self._hellos, self._pleas) < 3
+
     def receive(self, header: Header, body: Body) -> None:
+        self._pleas = self._pleas + 1 if isinstance(body, Hello) and body.wants_reply else 0
         try:
             if not isinstance(body, Hello):
                 self._on_packet(header, body)

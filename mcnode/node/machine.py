@@ -84,7 +84,7 @@ class Node:
     def reaches(self, neighbour: str) -> bool:
         found = self._neighbours.get(name_id(neighbour))
         links = found.links.values() if found and not found.late else ()
-        return any(link.state is State.UP for link in links)
+        return any(link.two_way for link in links)
 
     def datagrams(self) -> list[Outgoing]:
         outbox, self._context.outbox = self._context.outbox, []

@@ -8,7 +8,6 @@ import math
 from typing import Protocol
 
 from mcnode.node.context import Context, Outgoing
-from mcnode.node.events import State
 from mcnode.node.timing import Allowance, Pacer, Timed, repeat_timeout
 from mcnode.wire.layout import MAX_GREETINGS
 from mcnode.wire.packets import Body, Greeting, Header, Hellos, name_id
@@ -26,10 +25,11 @@ _TICK, _DATAGRAMS_PER_TICK = 0.01, 5
 class Link(Protocol):
     """What a neighbour needs from this node's end of a link to it."""
 
-    state: State
     watchful: bool
     introduced: bool
 
+    @property
+    def two_way(self) -> bool: ...
     def greeting(self) -> Greeting: ...
     def receive(self, header: Header, body: Body) -> None: ...
     def restarted(self) -> None: ...

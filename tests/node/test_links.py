@@ -188,3 +188,12 @@ def test_unproved_operators_cannot_push_out_a_proved_one():
     junction.node.datagrams()
     junction.hear("operator", Request(0, 1, b'{"do":"abort","auction":1}'), 1)
     assert junction.last("operator", Reply).data == b"{}"
+
+
+def test_a_parent_that_is_heard_but_hears_nothing_is_not_reached():
+    junction = Junction()
+    revision = junction.last("s", Hello).revision
+    for wants_reply, reached in ((True, False), (False, True)):
+        for _ in range(3):
+            junction.hear("s", Hello("s", "g", False, revision, wants_reply), 0)
+        assert junction.node.reaches("s") == reached
