@@ -4,6 +4,7 @@ import statistics
 import sys
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 
@@ -14,6 +15,8 @@ from mcnode.testbed import conductor
 from mcnode.testbed.plan import Plan
 from mcnode.topology.api import import_topology
 from mcnode.topology.audience import add_audience
+from mcnode.topology.demand import UTILITIES
+from mcnode.topology.dice import Dice
 
 SEEDS = range(3)
 SLACK = 0.02
@@ -39,13 +42,32 @@ def longest_overload(scenario: Scenario, result: Result) -> float:
     return float("inf") if since else longest
 
 
+def _geant(seed: int, utilities: str) -> Scenario:
+    """Ten groups of twelve, with the importer's `log` utilities or with all five kinds."""
+    network = import_topology(
+        "topozoo/Geant2012", groups=10, receivers=12, unit="Gbit/s", seed=seed, notes=None
+    )
+    if utilities == "log":
+        return network
+    dice = Dice(seed, "utility")
+    groups = {
+        name: replace(
+            group, receivers={node: UTILITIES[utilities](dice) for node in group.receivers}
+        )
+        for name, group in network.groups.items()
+    }
+    return replace(network, groups=groups)
+
+
 def figures(folder: Path) -> Iterator[Figure]:
+    for utilities in ("log", "mixed"):
+        yield from (each._replace(what=f"{each.what}, {utilities}") for each in _figures(utilities))
+
+
+def _figures(utilities: str) -> Iterator[Figure]:
     cold, rounds, lags, overloads = [], [], [], []
     for seed in SEEDS:
-        network = import_topology(
-            "topozoo/Geant2012", groups=10, receivers=12, seed=seed, notes=None
-        )
-        scenario = add_audience(network, changes=1, duration=60, seed=seed)
+        scenario = add_audience(_geant(seed, utilities), changes=1, duration=60, seed=seed)
         news: list[News] = []
         plan = Plan(market=True, tolerance=0.01, faults=Faults(delay_ms=20), on_news=news.append)
         result = conductor.simulate(scenario, plan)
