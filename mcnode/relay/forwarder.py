@@ -62,8 +62,8 @@ class _Lane:
 class Forwarder:
     """It takes over `sock`, the relay's own port. The child None is the node's own receiver."""
 
-    def __init__(self, sock: socket.socket, hold_down: float, say: logs.Say = logs.say) -> None:
-        self._network, self._hold_down, self._say = Network(sock, self._lay_all), hold_down, say
+    def __init__(self, sock: socket.socket, hold_down: float) -> None:
+        self._network, self._hold_down = Network(sock, self._lay_all), hold_down
         self._gates: dict[str, dict[str | None, Gate]] = {}
         self._passing: dict[str, dict[str | None, int]] = {}
         self._lanes: dict[bytes, _Lane] = {}
@@ -172,7 +172,7 @@ class Forwarder:
         for child, layers in passing.items():
             if layers != before.get(child, 0):
                 text = f"group {quoted(group)}: {counted(layers, 'layer')} to {destination(child)}"
-                self._say(logging.INFO, "layers", text, group=group, child=child, layers=layers)
+                logs.say(logging.INFO, "layers", text, group=group, child=child, layers=layers)
 
     def _lay(self, group: str, route: Route, passing: Mapping[str | None, int]) -> None:
         network, counts = self._network, self.counts

@@ -9,6 +9,7 @@ import contextlib
 import heapq
 import os
 import selectors
+import socket
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -24,11 +25,13 @@ from mcnode.model.standing import Standing
 from mcnode.model.trace import Seen, Socket, Tap
 from mcnode.node.prices import Saved
 from mcnode.operator.machine import Operator
+from mcnode.relay.places import Places
 from mcnode.testbed.channel import Assignment, Channel, unpack_seen
 from mcnode.testbed.faults import Faults, Incident
 from mcnode.testbed.overlay import Change, Overlay, Record, Tally
 from mcnode.testbed.plan import PROCESS_PER_NODE_UP_TO
 from mcnode.testbed.processes import Spawner, allow_open_files, bind_loopback
+from mcnode.testbed.relays import Reading
 from mcnode.wire.layout import MAX_DATAGRAM
 
 _SPARE_FILES = 256
@@ -169,6 +172,24 @@ class Testbed(Overlay):
     def tally(self) -> Tally:
         return Tally.sum([self._retired, *self._ask(self._running(), "tally")])
 
+    def start_relays(
+        self, places: Mapping[str, Places], sockets: Mapping[str, socket.socket]
+    ) -> None:
+        """Each runs in its daemon's process, and has its allocations when this returns."""
+        for worker in self._running():
+            own = {name: places[name] for name in worker.nodes if name in places}
+            self._tell(worker, "relay", own)
+            with contextlib.suppress(EOFError):
+                worker.channel.send_descriptors([sockets[name].fileno() for name in own])
+        self.readings()
+
+    def stream(self, seconds: float) -> None:
+        self._tell_all("stream", seconds)
+
+    def readings(self) -> dict[str, Reading]:
+        replies = self._ask(self._running(), "readings")
+        return {name: reading for reply in replies for name, reading in reply.items()}
+
     def _running(self) -> list[_Worker]:
         return list(dict.fromkeys(self._workers.values()))
 
@@ -204,9 +225,9 @@ class Testbed(Overlay):
         with contextlib.suppress(EOFError):
             worker.channel.send(order)
 
-    def _tell_all(self, order: str) -> None:
+    def _tell_all(self, *order: object) -> None:
         for worker in self._running():
-            self._tell(worker, order)
+            self._tell(worker, *order)
 
     def _ask(self, workers: Sequence[_Worker], question: str) -> list[Any]:
         for worker in workers:

@@ -20,8 +20,10 @@ from mcnode.model.trace import Seen
 from mcnode.node.context import Address
 from mcnode.node.machine import Node
 from mcnode.node.prices import Saved
+from mcnode.relay.places import Places
 from mcnode.testbed.channel import Assignment, Channel, pack_seen
 from mcnode.testbed.overlay import Change, Tally
+from mcnode.testbed.relays import Relay
 from mcnode.testbed.witness import Witness
 
 
@@ -70,6 +72,7 @@ class _Worker:
 
     def _obey(self, order: tuple[Any, ...], daemons: dict[str, "_Daemon"]) -> None:
         running = ((name, daemon.node) for name, daemon in daemons.items() if daemon.node)
+        relays = ((name, daemon.relay) for name, daemon in daemons.items() if daemon.relay)
         match order:
             case ("start",):
                 for daemon in daemons.values():
@@ -94,6 +97,15 @@ class _Worker:
                 daemons[name].start(held=False)
             case ("partition" | "heal" as action, name):
                 daemons[name].cut_off = action == "partition"
+            case ("relay", places):
+                descriptors = self.launcher.receive_descriptors(len(places))
+                for name, descriptor in zip(places, descriptors, strict=True):
+                    daemons[name].start_relay(places[name], socket.socket(fileno=descriptor))
+            case ("stream", seconds):
+                for _, relay in relays:
+                    self.nursery.start_soon(relay.feed, seconds)
+            case ("readings",):
+                self.launcher.send(("reply", {name: relay.read() for name, relay in relays}))
 
 
 class _Daemon:
@@ -105,6 +117,7 @@ class _Daemon:
         self._finished = False
         self._saved = worker.assignment.saved.get(config.name)
         self.node: Node | None = None
+        self.relay: Relay | None = None
         self.cut_off = False
         self.retired = Tally()
 
@@ -144,6 +157,16 @@ class _Daemon:
             self._witness.reconfigure(change, trio.current_time())
             self._endpoint.flush()
 
+    def start_relay(self, places: Places, sock: socket.socket) -> None:
+        self.relay = Relay(places, sock)
+        self._worker.nursery.start_soon(self.relay.forwarder.serve)
+        self._steer_relay()
+
+    def _steer_relay(self) -> None:
+        if self.relay and self.node:
+            for each in self.node.forwardings():
+                self.relay.forwarder.allocate(each.group, each.own, each.children)
+
     def _store(self, saved: Saved) -> None:
         """The launcher stands in for the disk, as it outlives a killed process."""
         self._saved = saved
@@ -168,6 +191,8 @@ class _Daemon:
         # Unlike Trio's clock, this one is the same in every process.
         if events and (records := list(self._witness.see(events, time.monotonic()))):
             worker.launcher.send(("records", records))
+        if events:
+            self._steer_relay()
         if events and name in worker.unconnected and node.connected:
             worker.unconnected.remove(name)
             if not worker.unconnected:

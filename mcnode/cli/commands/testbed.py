@@ -1,12 +1,16 @@
-from functools import partial
 from typing import Any
 
 import click
 
 from mcnode.cli import options
+from mcnode.cli.output import warn
 from mcnode.cli.overlay_run import run_and_show
+from mcnode.model.result import Result
+from mcnode.model.scenario import Scenario
 from mcnode.testbed.conductor import run_testbed
-from mcnode.testbed.plan import PROCESS_PER_NODE_UP_TO
+from mcnode.testbed.launcher import Testbed
+from mcnode.testbed.plan import PROCESS_PER_NODE_UP_TO, Plan
+from mcnode.testbed.stream import Stream, Streamed, check_streamable, measure
 
 
 @click.command("testbed")
@@ -25,11 +29,44 @@ from mcnode.testbed.plan import PROCESS_PER_NODE_UP_TO
     metavar="PORT",
     help="Use consecutive ports from here, as a capture filter needs, instead of free ones.",
 )
+@click.option(
+    "--stream",
+    "seconds",
+    type=float,
+    metavar="SECONDS",
+    help="After the result, have relays carry a made-up stream of each layered group for so "
+    "long, and measure each link's rate.",
+)
 @click.option("-v", "--verbose", is_flag=True, help="List each node's process and port.")
-def command(processes: int | None, base_port: int | None, verbose: bool, **rest: Any) -> None:
+def command(
+    processes: int | None, base_port: int | None, seconds: float | None, verbose: bool, **rest: Any
+) -> None:
     """Run real daemons on loopback, one process per node.
 
     SCENARIO is a TOML or JSON file, or example:NAME (see mcnode examples).
     """
-    run = partial(run_testbed, processes=processes, base_port=base_port, verbose=verbose)
+    streams: list[Stream] = []
+
+    def afterwards(testbed: Testbed, result: Result) -> None:
+        if seconds and result.converged:
+            streams.append(measure(testbed, result, seconds))
+        elif seconds:
+            warn("there is no result to stream by.")
+
+    def run(scenario: Scenario, plan: Plan) -> Result:
+        if seconds is not None:
+            check_streamable(scenario, plan, seconds)
+        result = run_testbed(
+            scenario,
+            plan,
+            processes=processes,
+            base_port=base_port,
+            verbose=verbose,
+            afterwards=afterwards,
+        )
+        return Streamed.of(result, streams[0]) if streams else result
+
+    as_text = not rest["as_json"]
     run_and_show(run, rest)
+    if streams and as_text:
+        click.echo("\n".join(["", *streams[0].describe()]))
