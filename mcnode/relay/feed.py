@@ -16,6 +16,7 @@ from mcnode.model.errors import printable
 
 _RETRY = 0.25
 _LONGEST_LINE = 2**26
+_ABSENT = "it is not running, or has another --socket"
 
 
 async def follow(path: Path, allocate: Callable[[str, int, Mapping[str, int]], None]) -> None:
@@ -31,11 +32,11 @@ async def follow(path: Path, allocate: Callable[[str, int, Mapping[str, int]], N
                         logs.say(logging.INFO, "following", f"following the daemon at {shown}")
                     last = ""
                     allocate(*allocation)
-            trouble = "it has stopped"
+            trouble = _ABSENT
+        except (ConnectionError, FileNotFoundError, trio.BrokenResourceError):
+            trouble = _ABSENT
         except OSError as error:
             trouble = error.strerror or str(error)
-        except trio.BrokenResourceError:
-            trouble = "it has stopped"
         except (ValueError, RecursionError):
             trouble = "it does not answer as rates.sock should; check --socket and its version"
         if trouble != last:

@@ -157,7 +157,7 @@ class Network:
                 if records != self._records.get(place, records):
                     self._records[place] = records
                     self._changed()
-            await trio.sleep(_NAME_RETRY if failing else _NAME_LIFETIME)
+            await trio.sleep(_NAME_RETRY if failing or place.ip else _NAME_LIFETIME)
 
     async def _track_own_zone(self) -> None:
         """A socket on a link-local address dies with its interface, so follow that one's name."""

@@ -70,9 +70,10 @@ async def receive(sock):
 
 
 async def until(condition):
-    with trio.fail_after(PATIENCE / 4):
-        while not condition():
-            await trio.sleep(0.001)
+    end = trio.current_time() + PATIENCE / 4  # A cancel scope would linger, and count as a leak.
+    while not condition():
+        assert trio.current_time() < end
+        await trio.sleep(0.001)
 
 
 async def test_the_header_is_as_specified_and_any_datagram_passes_whole(relay, stack):
@@ -169,7 +170,7 @@ async def test_a_flood_leaves_nothing_behind(relay, stack):
     tracemalloc.start()
     stack.callback(tracemalloc.stop)
     warm = await flood(20)
-    assert await flood(150) - warm < 30_000
+    assert await flood(150) - warm < 10_000
 
 
 def test_trouble_is_told_once_a_minute(caplog):
