@@ -8,8 +8,6 @@ provisioning I", Mathematical Methods of Operations Research 65 (2007) 199-228.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from mcnode.client.demands import TiedDemand, reset_demand, set_demand
-from mcnode.client.rates import Rate, follow
 from mcnode.files.scenario_file import load, save
 from mcnode.model.errors import InputError, McnodeError
 from mcnode.model.events import DemandEvent, LinkEvent
@@ -22,6 +20,8 @@ from mcnode.model.utility import Alpha, Custom, Exp, Log, Log1p, Table, Utility
 _LAZY = {
     "Result": "report.result",
     **dict.fromkeys(("run_testbed", "simulate", "solve"), "api"),
+    **dict.fromkeys(("TiedDemand", "reset_demand", "set_demand"), "client.demands"),
+    **dict.fromkeys(("Rate", "follow"), "client.rates"),
     **dict.fromkeys(("Faults", "Incident"), "testbed.faults"),
     **dict.fromkeys(
         ("from_networkx", "generate", "import_topology", "to_networkx"), "topology.api"
@@ -30,6 +30,8 @@ _LAZY = {
 
 if TYPE_CHECKING:
     from mcnode.api import run_testbed, simulate, solve
+    from mcnode.client.demands import TiedDemand, reset_demand, set_demand
+    from mcnode.client.rates import Rate, follow
     from mcnode.report.result import Result
     from mcnode.testbed.faults import Faults, Incident
     from mcnode.topology.api import from_networkx, generate, import_topology, to_networkx

@@ -10,7 +10,6 @@ from mcnode.model.errors import InputError, quoted
 from mcnode.model.limits import DEFAULT_TOLERANCE
 from mcnode.model.messages import METHODS
 from mcnode.report.rows import TABLES
-from mcnode.testbed.plan import DEFAULT_TIMEOUT, GOALS
 
 Decorator: TypeAlias = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -97,38 +96,45 @@ problem = combined(
     click.option("--market", is_flag=True, help="Find the prices from the links' capacities."),
 )
 
-overlay = combined(
-    method,
-    click.option(
-        "--until",
-        type=click.Choice(GOALS, case_sensitive=False),
-        default="rates",
-        help="With signs, stop once each link is known to be over or under its capacity.",
-    ),
-    click.option(
-        "--timeout",
-        type=float,
-        default=DEFAULT_TIMEOUT,
-        show_default=True,
-        metavar="SECONDS",
-        help="Wall time after which to print the bounds so far and exit 3.",
-    ),
-    _fault("loss", "P", "The fraction of datagrams to drop."),
-    _fault("duplicate", "P", "The fraction to deliver twice."),
-    _fault("reorder", "P", "The fraction to hold back, so that later ones overtake them."),
-    _fault("delay", "MS", "One-way delay of every link."),
-    _fault("jitter", "MS", "The most by which a delay varies, either way."),
-    click.option("--seed", type=int, default=0, show_default=True, help="Seeds the faults."),
-    _incident("kill", "End a node's daemon, so long after the first Reset. Repeatable."),
-    _incident("restart", "Start a node's daemon afresh, ending the old one if it runs."),
-    _incident("partition", "Drop all of a node's traffic from then on."),
-    _incident("heal", "End a node's partition."),
-    click.option(
-        "--hold", type=float, metavar="SECONDS", help="The silence after which a node is left out."
-    ),
-    observe.capture_option,
-    observe.report_option,
-    observe.output_option(
-        "--timeline", ".jsonl", b'{"time"', "Write a line whenever a receiver's rate changes."
-    ),
-)
+
+def overlay(function: Callable[..., Any]) -> Callable[..., Any]:
+    from mcnode.testbed.plan import DEFAULT_TIMEOUT, GOALS  # solve starts faster without.
+
+    return combined(
+        method,
+        click.option(
+            "--until",
+            type=click.Choice(GOALS, case_sensitive=False),
+            default="rates",
+            help="With signs, stop once each link is known to be over or under its capacity.",
+        ),
+        click.option(
+            "--timeout",
+            type=float,
+            default=DEFAULT_TIMEOUT,
+            show_default=True,
+            metavar="SECONDS",
+            help="Wall time after which to print the bounds so far and exit 3.",
+        ),
+        _fault("loss", "P", "The fraction of datagrams to drop."),
+        _fault("duplicate", "P", "The fraction to deliver twice."),
+        _fault("reorder", "P", "The fraction to hold back, so that later ones overtake them."),
+        _fault("delay", "MS", "One-way delay of every link."),
+        _fault("jitter", "MS", "The most by which a delay varies, either way."),
+        click.option("--seed", type=int, default=0, show_default=True, help="Seeds the faults."),
+        _incident("kill", "End a node's daemon, so long after the first Reset. Repeatable."),
+        _incident("restart", "Start a node's daemon afresh, ending the old one if it runs."),
+        _incident("partition", "Drop all of a node's traffic from then on."),
+        _incident("heal", "End a node's partition."),
+        click.option(
+            "--hold",
+            type=float,
+            metavar="SECONDS",
+            help="The silence after which a node is left out.",
+        ),
+        observe.capture_option,
+        observe.report_option,
+        observe.output_option(
+            "--timeline", ".jsonl", b'{"time"', "Write a line whenever a receiver's rate changes."
+        ),
+    )(function)

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from mcnode.model.result import Result, Round
-from mcnode.report import text
+from mcnode.report import json_text, text
 from mcnode.report.rows import write_csv
 
 NOT_CONVERGED = 3
@@ -66,14 +66,8 @@ class Output:
             described = text.describe(result, everything=self.everything, shares=self.shares)
             click.echo("\n".join([*described, *lines]))
             return
-        data: dict[str, Any] = result.to_dict() | fields
-        if self.shares:
-            for name, group in result.groups.items():
-                data["groups"][name]["shares"] = [
-                    {"from": parent, "to": child, "paid_by": payers}
-                    for (parent, child), payers in group.shares().items()
-                ]
-        print_json(data)
+        sys.stdout.writelines(json_text.pieces(result, fields, shares=self.shares))
+        print(flush=True)
 
 
 def exit_unless_converged(result: Result) -> None:

@@ -7,9 +7,12 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping
+from itertools import chain, filterfalse
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
+from mcnode.files.bulk import plain_links, plain_utilities
 from mcnode.files.disk import bundled, read_text, write_atomically
 from mcnode.files.document import (
     as_fields,
@@ -78,9 +81,14 @@ def read_scenario(path: str | os.PathLike[str]) -> Scenario:
             raise InputError(f"there is no such file; for the example, write example:{file.stem}")
         if file.suffix.lower() in (".gml", ".graphml", ".gexf", ".edgelist", ".csv", ".tsv"):
             raise InputError("this is a topology; make a scenario from it with mcnode import")
-        text = read_text(file)
-        _check_node_count(text)
-        return parse_scenario(parse_document(text, as_json=is_json(file)))
+        # Each step's input is freed before the next, which halves a large file's memory.
+        return _assemble(*_parts(_document(file)))
+
+
+def _document(file: Path) -> object:
+    text = read_text(file)
+    _check_node_count(text)
+    return parse_document(text, as_json=is_json(file))
 
 
 def _check_node_count(text: str) -> None:
@@ -97,7 +105,8 @@ class _Spellings:
     """An accent can be encoded in two ways that look the same. A node's name is as in `links`."""
 
     def __init__(self, links: Iterable[Link]) -> None:
-        accented = [node for link in links for node in link.ends if not node.isascii()]
+        names = chain.from_iterable(map(attrgetter("parent", "child"), links))
+        accented: list[str] = list(filterfalse(str.isascii, names))
         self._typed = set(accented)
         self._composed = {unicodedata.normalize("NFC", node): node for node in accented}
 
@@ -108,8 +117,10 @@ class _Spellings:
 
     def table(self, what: str, value: object) -> Mapping[str, Any]:
         """A table whose keys are nodes."""
+        if all(map(str.isascii, table := as_table(what, value))):
+            return table
         entries = {}
-        for name, entry in as_table(what, value).items():
+        for name, entry in table.items():
             if (node := self.node(name)) in entries:
                 raise InputError(f"{what} has {quoted(name)} twice; keep one")
             entries[node] = entry
@@ -117,6 +128,10 @@ class _Spellings:
 
 
 def parse_scenario(document: object) -> Scenario:
+    return _assemble(*_parts(document))
+
+
+def _parts(document: object) -> tuple[list[Link], dict[str, Group], dict[str, Any]]:
     _check_layout(as_table("a scenario", document))
     fields = as_fields(
         "a scenario",
@@ -127,7 +142,8 @@ def parse_scenario(document: object) -> Scenario:
     check_version(fields)
     own_unit = parse_unit(fields)
     unit = own_unit or AS_WRITTEN  # The scenario then sees which rates had a unit.
-    links = [parse_link(n, k, unit) for n, k in enumerate(as_list("links", fields["links"]), 1)]
+    items = as_list("links", fields["links"])
+    links = plain_links(items) or [parse_link(n, k, unit) for n, k in enumerate(items, 1)]
     groups, hosts, spellings = {}, {}, _Spellings(links)
     for name, group in as_table("groups", fields["groups"]).items():
         with at(f"group {quoted(name)}"):
@@ -139,8 +155,12 @@ def parse_scenario(document: object) -> Scenario:
     for number, event in enumerate(as_list("events", fields.get("events", [])), 1):
         with at(f"event {number}"):
             events.append(_parse_event(event, spellings, unit))
+    return links, groups, {"hosts": hosts, "events": events, "unit": own_unit}
+
+
+def _assemble(links: list[Link], groups: dict[str, Group], rest: dict[str, Any]) -> Scenario:
     try:
-        return Scenario(links, groups, hosts=hosts, events=events, unit=own_unit)
+        return Scenario(links, groups, **rest)
     except InputError as error:
         # A name typed in two ways cuts a path somewhere other than where the fault shows.
         names = [node for link in links for node in link.ends]
@@ -210,10 +230,10 @@ def _parse_group(value: object, spellings: _Spellings, unit: str | None) -> Grou
     fields = as_fields(
         "a group", value, required=("source", "receivers"), optional=("tree", "layers")
     )
-    receivers = {}
-    for name, receiver in spellings.table("receivers", fields["receivers"]).items():
+    receivers, entries = {}, spellings.table("receivers", fields["receivers"])
+    for name, plain in zip(entries, plain_utilities(list(entries.values())), strict=True):
         try:
-            receivers[name] = parse_utility(receiver, unit)
+            receivers[name] = plain or parse_utility(entries[name], unit)
         except InputError as error:
             raise InputError(f"receiver {quoted(name)}: {error}") from None
     tree = {

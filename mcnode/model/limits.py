@@ -43,8 +43,8 @@ def check_kind(what: str, value: object, kind: type, wanted: str) -> None:
 def check_items(what: str, items: Iterable[T], kind: type[T]) -> tuple[T, ...]:
     check_kind(what, items, Iterable, f"a list of mcnode.{kind.__name__}")
     checked = tuple(items)
-    for item in checked:
-        if not isinstance(item, kind):
+    if set(map(type, checked)) != {kind}:
+        for item in checked:
             check_kind(f"an item of {what}", item, kind, f"a mcnode.{kind.__name__}")
     return checked
 

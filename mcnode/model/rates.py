@@ -1,7 +1,9 @@
 """Finding the rates in a scenario's parts, to convert those that were given with a unit."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import repeat
 
 from mcnode.model.units import BitRate, convert
 from mcnode.model.utility import Exp, Log1p, Table, Utility
@@ -10,10 +12,13 @@ _SMALL = 1e6
 _FAR_BELOW = 100
 
 
-def has_unit(utility: Utility) -> bool:
-    if isinstance(utility, Table) and any(type(rate) is BitRate for rate, _ in utility.points):
-        return True
-    return type(utility.max_rate) is BitRate or type(getattr(utility, "scale", 1.0)) is BitRate
+def have_unit(utilities: Sequence[Utility]) -> bool:
+    """Whether any rate of theirs was given with one."""
+    rates = [utility.max_rate for utility in utilities]
+    rates += map(getattr, utilities, repeat("scale"), repeat(1.0))
+    if Table in set(map(type, utilities)):
+        rates += (x for each in utilities if isinstance(each, Table) for x, _ in each.points)
+    return BitRate in set(map(type, rates))
 
 
 class Conversion:
@@ -41,7 +46,7 @@ class Conversion:
             rates["scale"] = self.rate(f"the scale of {whose}", scale)
         if isinstance(utility, Table):
             rates["points"] = [(self.rate(f"a point of {whose}", x), v) for x, v in utility.points]
-        return replace(utility, **rates) if has_unit(utility) else utility  # type: ignore[arg-type]
+        return replace(utility, **rates) if have_unit([utility]) else utility  # type: ignore[arg-type]
 
     def warnings(self) -> tuple[str, ...]:
         """A bare rate far below all that have a unit was hardly meant in bit/s."""

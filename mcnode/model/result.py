@@ -8,6 +8,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, TypeVar
 
+import numpy as np
+
+from mcnode.model.columns import column, values
 from mcnode.model.errors import listed
 from mcnode.model.layers import layer_values
 from mcnode.model.scenario import Ends, Group, Link
@@ -264,7 +267,8 @@ def finite(value: float | None) -> float | None:
 
 def all_finite(groups: Mapping[str, GroupResult]) -> bool:
     """Whether every receiver has a rate. One that nothing holds back has an infinite one."""
-    return all(finite(r.rate) is not None for g in groups.values() for r in g.receivers.values())
+    rates = (np.asarray(column(g.receivers, "rate"), np.float64) for g in groups.values())
+    return all(np.isfinite(each).all() for each in rates)
 
 
 def unbounded(groups: Mapping[str, GroupResult]) -> list[str]:
@@ -338,11 +342,13 @@ def welfare(audience: Mapping[str, Group], groups: Mapping[str, GroupResult]) ->
     total = 0.0
     for name, group in groups.items():
         utilities, layers = audience[name].receivers, audience[name].layers
-        for node, receiver in group.receivers.items():
-            if receiver.rate is None or node not in utilities:
+        for node, rate in zip(
+            group.receivers, values(column(group.receivers, "rate")), strict=True
+        ):
+            if rate is None or (utility := utilities.get(node)) is None:
                 return None
             if layers:
-                total += layer_values(utilities[node], layers)[receiver.layers or 0]
+                total += layer_values(utility, layers)[group.receivers[node].layers or 0]
             else:
-                total += utilities[node].value(receiver.rate)
+                total += utility.value(rate)
     return finite(total)

@@ -4,10 +4,15 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
+from itertools import compress, filterfalse
 from typing import TypeAlias, TypeVar
+
+import numpy as np
 
 from mcnode.model.errors import InputError, at, quoted, suggestion
 from mcnode.model.events import DemandEvent, Event, LinkEvent
+from mcnode.model.floats import Indices
 from mcnode.model.layers import Layers, check_layers, check_utility
 from mcnode.model.limits import (
     MAX_NODES,
@@ -18,7 +23,7 @@ from mcnode.model.limits import (
     check_port,
     check_rate,
 )
-from mcnode.model.rates import Conversion, has_unit
+from mcnode.model.rates import Conversion, have_unit
 from mcnode.model.units import BitRate, check_unit
 from mcnode.model.utility import Utility
 
@@ -102,8 +107,7 @@ class Scenario:
     """In order of time. Those at the same time keep the order in which they were given."""
     unit: str | None = None
     trees: Mapping[str, Tree] = field(init=False, repr=False, compare=False)
-    positions: Mapping[Ends, int] = field(init=False, repr=False, compare=False)
-    """Where each link is in `links`."""
+    _uses: Mapping[str, Indices] = field(init=False, repr=False, compare=False)
     warnings: Sequence[str] = field(default=(), init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -111,29 +115,41 @@ class Scenario:
         for what, table, kind in (("groups", self.groups, Group), ("hosts", self.hosts, Host)):
             check_kind(what, table, Mapping, f"a dict from names to mcnode.{kind.__name__}")
             check_items(what, table.values(), kind)
-        object.__setattr__(self, "positions", _index(self.links))
-        nodes = {node for ends in self.positions for node in ends}
+        parents, children = [k.parent for k in self.links], [k.child for k in self.links]
+        nodes = set(children)
+        if len(nodes) < len(children):  # Otherwise no link can repeat.
+            _ = self.positions
+        nodes.update(parents)
         if len(nodes) > MAX_NODES:
             raise InputError(f"{len(nodes):,} nodes are too many; the limit is {MAX_NODES:,}")
         if not self.groups:
             raise InputError("there are no groups; add [groups.NAME] with a source and receivers")
         for name in self.hosts:
             _check_node("nodes:", name, nodes)
-        routes = _children(self.positions)
-        trees = {}
+        routes = _outgoing(parents, range(len(parents)))
+        trees, uses = {}, {}
         for name, group in self.groups.items():
             check_name("the group", name)
             with at(f"group {quoted(name)}"):
                 _check_members(group, nodes)
+                own = routes
                 if group.tree is not None:
                     self._check_tree(group.source, group.tree)
-                trees[name] = _route(group, routes)
+                    given = (self.positions[parent, child] for child, parent in group.tree.items())
+                    own = _outgoing(group.tree.values(), given)
+                trees[name], uses[name] = _route(group, own, children)
         object.__setattr__(self, "trees", trees)
+        object.__setattr__(self, "_uses", uses)
         object.__setattr__(self, "events", self._checked_events())
         if self.unit is not None:
             object.__setattr__(self, "unit", check_unit(self.unit))
         if self._has_units():
             self._convert()
+
+    @cached_property
+    def positions(self) -> Mapping[Ends, int]:
+        """Where each link is in `links`."""
+        return _index(self.links)
 
     def link(self, parent: str, child: str) -> Link:
         return self.links[self.positions[parent, child]]
@@ -153,7 +169,7 @@ class Scenario:
         rates += [e.capacity for e in events if isinstance(e, LinkEvent) and e.capacity]
         utilities = [utility for group in groups for utility in group.receivers.values()]
         utilities += [e.demand for e in events if isinstance(e, DemandEvent) and e.demand]
-        return BitRate in set(map(type, rates)) or any(map(has_unit, utilities))
+        return BitRate in set(map(type, rates)) or have_unit(utilities)
 
     def _convert(self) -> None:
         """Bring the rates that have a unit of their own into the scenario's."""
@@ -242,6 +258,11 @@ class Scenario:
                 )
 
 
+def tree_positions(scenario: Scenario, group: str) -> Indices:
+    """Where each link of a group's tree is in `links`, in the tree's order."""
+    return scenario._uses[group]
+
+
 def check_scenario(scenario: object) -> None:
     check_kind("scenario", scenario, Scenario, "a mcnode.Scenario, such as mcnode.load returns")
 
@@ -252,10 +273,10 @@ def check_bounded(scenario: Scenario, *, market: bool = False) -> None:
         if group.layers:
             continue
         free = {group.source}
-        for child, parent in scenario.trees[name].items():
+        for place, (child, parent) in enumerate(scenario.trees[name].items()):
             if parent not in free:
                 continue
-            link = scenario.link(parent, child)
+            link = scenario.links[tree_positions(scenario, name)[place]]
             if link.capacity < math.inf if market else link.price > 0:
                 continue
             free.add(child)
@@ -298,6 +319,10 @@ def _check_members(group: Group, nodes: set[str]) -> None:
         raise InputError('there are no receivers; add one, such as a = { utility = "log" }')
     if group.source in group.receivers:
         raise InputError(f"the source {quoted(group.source)} is also a receiver; remove it there")
+    kinds = set(map(type, group.receivers.values()))
+    curves = all(issubclass(kind, Utility) and not issubclass(kind, Layers) for kind in kinds)
+    if curves and not group.layers and nodes.issuperset(group.receivers):
+        return
     for name, utility in group.receivers.items():
         _check_node("receiver", name, nodes)
         if not isinstance(utility, Utility):
@@ -307,32 +332,37 @@ def _check_members(group: Group, nodes: set[str]) -> None:
                 check_utility(utility, group.layers)
 
 
-def _children(links: Iterable[Ends]) -> dict[str, list[str]]:
-    children = defaultdict(list)
-    for parent, child in links:
-        children[parent].append(child)
-    return children
+def _outgoing(parents: Iterable[str], positions: Iterable[int]) -> dict[str, list[int]]:
+    outgoing = defaultdict(list)
+    for parent, position in zip(parents, positions, strict=True):
+        outgoing[parent].append(position)
+    return outgoing
 
 
-def _route(group: Group, routes: Mapping[str, list[str]]) -> Tree:
-    if group.tree is not None:
-        routes = _children((parent, child) for child, parent in group.tree.items())
-    tree: Tree = {}
-    queue = [group.source]
+def _route(
+    group: Group, routes: Mapping[str, list[int]], children: Sequence[str]
+) -> tuple[Tree, Indices]:
+    """`routes` has the positions of each node's links, and `children` the node at each position."""
+    tree: Tree = {group.source: ""}
+    queue, positions = [group.source], []
     for parent in queue:
-        for child in routes.get(parent, ()):
-            if child not in tree and child != group.source:
+        for position in routes.get(parent, ()):
+            if (child := children[position]) not in tree:
                 tree[child] = parent
                 queue.append(child)
-    for name in group.receivers:
-        if name not in tree:
-            cure = "links (they are directed)" if group.tree is None else "entries to tree"
-            raise InputError(
-                f"receiver {quoted(name)} is unreachable from the source {quoted(group.source)}; "
-                f"add {cure} that lead to it"
-            )
-    used = set(group.receivers)
-    for child in reversed(tree):
+                positions.append(position)
+    del tree[group.source]
+    for name in filterfalse(tree.__contains__, group.receivers):
+        cure = "links (they are directed)" if group.tree is None else "entries to tree"
+        raise InputError(
+            f"receiver {quoted(name)} is unreachable from the source {quoted(group.source)}; "
+            f"add {cure} that lead to it"
+        )
+    used, places = set(group.receivers), np.array(positions, dtype=np.int64)
+    for child, parent in reversed(tree.items()):
         if child in used:
-            used.add(tree[child])
-    return {child: parent for child, parent in tree.items() if child in used}
+            used.add(parent)
+    if len(used) > len(tree):
+        return tree, places
+    kept = list(map(used.__contains__, tree))
+    return dict(compress(tree.items(), kept)), places[kept]

@@ -2,7 +2,7 @@
 
 import html
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -44,4 +44,11 @@ class Result(model.Result):
 
 
 def public(result: model.Result) -> Result:
-    return Result(**{field.name: getattr(result, field.name) for field in fields(model.Result)})
+    """With real lists and dicts, where the solver may have held columns."""
+    groups = {
+        name: replace(group, receivers=dict(group.receivers.items()), tree=dict(group.tree.items()))
+        for name, group in result.groups.items()
+    }
+    given = {field.name: getattr(result, field.name) for field in fields(model.Result)}
+    given |= {"groups": groups, "links": list(result.links)}
+    return Result(**given)
