@@ -126,9 +126,9 @@ class Follower:
         epoch = above.epoch if above else group.epochs.find(reset.epoch, None if uplink else life)
         exchange = Exchange(packet.frame, header, reset, basis, epoch)
         early = audit.adopt(link, exchange, uplink)
+        link.open(exchange, time)
         if known and header.number <= link.forgotten:
             return
-        link.open(exchange, time)
         group.uplinks[link.child], group.committed = link, False
         if reset.question.charges:
             self._check_bill(link, exchange)

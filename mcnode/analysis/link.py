@@ -191,13 +191,14 @@ class LinkRecord:
         return quiet > max(Timers().hold, 3 * self._longest_pause)
 
     def open(self, exchange: Exchange, time: float) -> None:
-        """File a Reset that has not been seen before."""
+        """File a Reset that is not among `exchanges`."""
         number, before = exchange.header.number, self.standing
         if before is None or before.basis.life is not exchange.basis.life:
             self.exchanges.clear()
             self.first_number, self.forgotten = number, 0
         elif number < before.header.number:
-            self._file(exchange)
+            if number > self.forgotten:
+                self._file(exchange)
             if before.basis.same(exchange.basis):
                 self._note_price(exchange.question)
             return
@@ -206,10 +207,7 @@ class LinkRecord:
         if before is None or before.epoch is not exchange.epoch or before.outcome:
             exchange.epoch.wait_for(1)
         if before is None or not before.basis.same(exchange.basis):
-            self.bounds, self.trail = EVERYTHING, [(time, EVERYTHING)]
-            # Within an epoch, a basis may only seem to change, as a merged capture catches up.
-            if before is None or before.basis[:2] != exchange.basis[:2]:
-                self.price = None
+            self.price, self.bounds, self.trail = None, EVERYTHING, [(time, EVERYTHING)]
         elif before.question.price != question.price:
             self.relayed = True
         if question.layers:

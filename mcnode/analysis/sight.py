@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from mcnode.analysis.link import Exchange, LinkRecord, later
 from mcnode.analysis.sessions import Life, Stream
+from mcnode.model.messages import Method
 
 _KEEP_ALIVES = 3
 """After so many Hellos on one of a node's links, each of the others has shown itself too."""
@@ -39,6 +40,10 @@ class Sight:
         self._uplink, self._life, self._links = uplink, life, links
         self._stamp, self._revision = exchange.heard.header.stamp, exchange.reset.revision
         self._serial, self._horizon = life.serials.highest, 0
+        # A revision is drawn before the Resets of its snapshot. Under bisection only the first of
+        # a search shows the link's price, so the capture must not have begun after that.
+        bisecting = exchange.question.method is Method.BISECTION
+        self._since = self._revision if bisecting else max(self._revision, life.first_reset)
         self._standing = [self._stood(link) for link in self._children]
         if uplink.first_answer is None or uplink.first_answer[0] is not life:
             uplink.first_answer = life, self._serial
@@ -68,9 +73,9 @@ class Sight:
         """
         life, serials = self._life, self._life.serials
         last = self._horizon or serials.highest
-        if self.spoiled or not self._all_links_seen(last):
+        if self.spoiled or not self._all_links_seen():
             return False
-        if not serials.whole(min(max(self._revision, life.first_reset), last), last):
+        if not serials.whole(min(self._since, last), last):
             return False
         for stream, number, sequence, until in self._standing:
             intact = (
@@ -80,6 +85,12 @@ class Sight:
                 return False
         if not accusing or self._horizon:
             return True
+        # Every child is asked before any is asked again, so until then one may be out of sight.
+        again = any(
+            k.standing and k.standing.header.number > k.first_number for k in self._children
+        )
+        if not again and serials.highest == self._serial:
+            return False
         return not life.gappy and all(number <= self._serial for number in unmatched)
 
     @property
@@ -98,14 +109,14 @@ class Sight:
         old = (reset.basis.revision or self._revision) < self._revision
         return not old and not later(self._stamp, reset.header.stamp)
 
-    def _all_links_seen(self, last: int) -> bool:
+    def _all_links_seen(self) -> bool:
         """A child on a link that was not captured takes a serial whenever it is asked."""
         life, serials = self._life, self._life.serials
         if not self._standing:
             # Only a later revision shows that a node asked nobody.
             changed = serials.highest > self._serial and serials.whole(1, serials.highest)
             return changed and not life.gappy and not self._children
-        if life.seen_from_start and serials.whole(1, min(self._first_serial + 1, last)):
+        if life.seen_from_start and serials.whole(1, min(self._first_serial + 1, serials.highest)):
             return True
         watched = self._uplink.child_hellos >= _KEEP_ALIVES
         same = len(self._children) == len(self._standing)
