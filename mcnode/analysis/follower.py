@@ -55,7 +55,8 @@ class Follower:
             return
         if (header.sender | header.recipient) & OPERATOR_BIT:
             return
-        stream, time = self.sessions.stream(header), packet.seen.time
+        time = packet.seen.time
+        stream = self.sessions.stream(header, time)
         if not stream.sequences.add(header.sequence):
             self.duplicates += 1
             return

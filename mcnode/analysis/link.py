@@ -5,13 +5,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mcnode.analysis.epochs import Epoch
-from mcnode.analysis.sessions import Life
+from mcnode.analysis.sessions import STAMP_RANGE, Life
 from mcnode.model.config import Timers
 from mcnode.model.messages import EVERYTHING, Answer, Method, Question, Step, Window
 from mcnode.model.standing import intersect
 from mcnode.wire.packets import Header, Hello, HoldUp, Reset
-
-STAMP_RANGE = 1 << 32
 
 _KEPT_EXCHANGES = 4
 _MOST_POINTS = 96

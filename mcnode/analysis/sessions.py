@@ -13,6 +13,9 @@ from mcnode.wire.packets import Header
 
 _MOST_GAPS = 1024
 _KEPT_INCARNATIONS = 4
+_CLOCK_SLACK = 1.0
+
+STAMP_RANGE = 1 << 32
 
 
 class Numbering:
@@ -69,17 +72,40 @@ def _spans(*spans: tuple[int, int]) -> list[tuple[int, int]]:
 
 
 class Life:
-    """A node from one start to the next."""
+    """A node from one start to the next. `stamp` and `time` are those of its first datagram."""
 
-    __slots__ = ("ended", "first_reset", "heard", "serials", "streams")
+    __slots__ = ("_born", "_runs_on", "first_reset", "heard", "serials", "streams", "successor")
 
-    def __init__(self) -> None:
+    def __init__(self, stamp: int, time: float) -> None:
+        self._born = stamp, time
         self.streams: dict[int, Stream] = {}
         """By neighbour."""
         self.serials = Numbering()
         self.first_reset = 0
         self.heard = 0.0
-        self.ended = False
+        self.successor: Life | None = None
+        self._runs_on = False
+
+    @property
+    def ended(self) -> bool:
+        life = self
+        while life.successor and life._runs_on:
+            life = life.successor
+        return life.successor is not None
+
+    def outlives(self, stamp: int, time: float) -> None:
+        """Take in a datagram that came after the node seemed to restart.
+
+        A reload that brings a neighbour back also starts a new session. If the node's clock shows
+        that this datagram was sent after that, the successor is the same process, as if seen late.
+        """
+        if (heir := self.successor) is None or heir.successor or self._runs_on:
+            return
+        seconds = (stamp - heir._born[0]) % STAMP_RANGE / 1e6
+        if 0 < seconds < 60 and abs(seconds - (time - heir._born[1])) < _CLOCK_SLACK:
+            self._runs_on = True
+            for neighbour, stream in self.streams.items():
+                heir.streams.setdefault(neighbour, stream).life = heir
 
     @property
     def seen_from_start(self) -> bool:
@@ -114,18 +140,20 @@ class Sessions:
         """The latest few, by sender and recipient and then by incarnation."""
         self._missed_earlier = 0
 
-    def stream(self, header: Header) -> Stream:
+    def stream(self, header: Header, time: float) -> Stream:
         streams = self._streams[header.sender, header.recipient]
         if (stream := streams.get(header.incarnation)) is None:
             life = self.lives.get(header.sender)
-            if life and header.recipient in life.streams:
-                life.ended = True
-            if life is None or life.ended:
-                life = self.lives[header.sender] = Life()
+            if life is None or header.recipient in life.streams:
+                before, life = life, Life(header.stamp, time)
+                self.lives[header.sender] = life
+                if before:
+                    before.successor = life
             stream = Stream(life, header.incarnation)
             streams[header.incarnation] = life.streams[header.recipient] = stream
             if len(streams) > _KEPT_INCARNATIONS:
                 self._missed_earlier += streams.pop(next(iter(streams))).sequences.missed
+        stream.life.outlives(header.stamp, time)
         return stream
 
     def find(self, sender: int, recipient: int, incarnation: int) -> Stream | None:

@@ -23,20 +23,19 @@ def scenario(tree=TREE, weights=WEIGHTS, **prices):
     return Scenario(links, {"g": Group("s", {n: Log(weight=w) for n, w in weights.items()})})
 
 
-def change(before, after, method=Method.SWEEP):
+def change(*scenarios, method=Method.SWEEP):
     """The traffic of a minute on each scenario, and where the first split had long ended."""
     settings = {"method": method, "tolerance": 1e-3, "timers": Timers()}
-    old, new = (node_configs(each, lambda *_: (KEY,), **settings) for each in (before, after))
+    old, *later = (node_configs(each, lambda *_: (KEY,), **settings) for each in scenarios)
     traffic = []
     overlay = Simulator(old, Faults(delay_ms=1), Random(0), traffic.append)
     overlay.release()
-    while overlay.now < 60:
-        overlay.run(60)
-    for name, config in new.items():
-        overlay.nodes[name].reconfigure(config, overlay.now)
-        overlay.flush(name)
-    while overlay.now < 120:
-        overlay.run(120)
+    for minutes, new in enumerate([{}, *later], 1):
+        for name, config in new.items():
+            overlay.nodes[name].reconfigure(config, overlay.now)
+            overlay.flush(name)
+        while overlay.now < 60 * minutes:
+            overlay.run(60 * minutes)
     return traffic, next(index for index, seen in enumerate(traffic) if seen.time > 30)
 
 
@@ -54,12 +53,23 @@ def change(before, after, method=Method.SWEEP):
     ids=["leaf price", "top price", "utility", "leave", "move", "join"],
 )
 def test_a_capture_ends_on_the_changed_optimum(after, method):
-    traffic, quiet = change(scenario(), after, method)
+    traffic, quiet = change(scenario(), after, method=method)
     analysis = analysis_of(traffic)
     assert analysis.result.converged
     assert rates(analysis.result) == pytest.approx(rates(solve(after)), rel=2e-3)
     for capture in (traffic, traffic[quiet:], *(around(traffic[quiet:], n) for n in "jka")):
         assert not analysis_of(capture).violations
+
+
+@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+def test_a_neighbour_that_a_reload_brings_back_is_no_restart(method):
+    after = scenario(weights=WEIGHTS | {"b": 9})
+    traffic, _ = change(
+        scenario(), scenario(tree=TREE | {"a": "j"}), scenario(), after, method=method
+    )
+    analysis = analysis_of(traffic)
+    assert analysis.result.converged and not analysis.violations
+    assert rates(analysis.result) == pytest.approx(rates(solve(after)), rel=2e-3)
 
 
 def test_a_capture_begun_on_a_running_host_still_checks_its_shares():
