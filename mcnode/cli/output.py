@@ -1,5 +1,6 @@
 """Printing results to standard output, and everything else to standard error."""
 
+import io
 import json
 import sys
 from collections.abc import Iterable, Sequence
@@ -59,6 +60,8 @@ class Output:
         """Print a result with any further lines, or JSON fields."""
         self.warn(*result.warnings)
         if self.rows:
+            if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+                sys.stdout.reconfigure(encoding="utf-8")  # The locale's may not hold every name.
             write_csv(result, self.rows, sys.stdout)
             sys.stdout.flush()
             return

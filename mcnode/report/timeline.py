@@ -44,11 +44,13 @@ def timeline_section(forest: Forest, changes: Sequence[RateChange], end: float) 
     drawn: list[Markup] = []
     top = 10.0
     if len(lines) > _ALL_UP_TO:
-        shown = heapq.nlargest(_BUSIEST, shown, key=lambda node: _moves(lines[node]))
+        # Those who share a splitting tree throughout would all look the same.
+        unlike = {frozenset(f"{rate:.4g}" for _, rate in lines[n]): n for n in reversed(shown)}
+        shown = [unlike[rates] for rates in heapq.nlargest(_BUSIEST, unlike, key=len)]
         about += (
             f" Of {len(lines):,} receivers, the first chart takes those with a rate above 0: their "
             "median, their middle half and all but the outer tenths. The second counts them, and "
-            f"the rest are the {_BUSIEST} whose rates changed most often."
+            "the rest are single receivers with the most different rates."
         )
         spread, counts = _sample(changes, end)
         drawn += _band(spread, top, end, units)
@@ -80,10 +82,6 @@ def lag_section(result: Result) -> Iterator[Markup]:
     done = [(0.0, 0.0), *((float(each), n / len(lags)) for n, each in enumerate(lags, 1))]
     curve = _strip("in force", done, "100%", 10, end, STRONG[0], height=2 * _STRIP)
     yield svg(WIDTH, 10 + 2 * _STRIP + _AXIS, "Lags", _axis(end, 10, 10 + 2 * _STRIP), curve)
-
-
-def _moves(line: Sequence[_Point]) -> int:
-    return len({f"{rate:.4g}" for _, rate in line})
 
 
 def _highest(line: Sequence[_Point]) -> float:

@@ -1,12 +1,13 @@
 import csv
 import io
 import math
+import os
 
 import pandas as pd
 import pytest
 
 from mcnode import DemandEvent, Group, Incident, Link, Log, Scenario, load, save, simulate, solve
-from tests.support import invoke
+from tests.support import invoke, mcnode
 
 TWO = load("example:two-users")
 
@@ -54,3 +55,12 @@ def test_a_name_like_a_formula_stays_text(tmp_path):
 def test_csv_beside_json_is_refused_before_the_run(flags):
     done = invoke("simulate", "example:two-users", *flags.split(), status=2)
     assert "give one" in done.stderr and not done.stdout
+
+
+def test_csv_is_utf_8_in_any_locale(tmp_path):
+    save(
+        Scenario([Link("s", "東", price=1)], {"g": Group("s", {"東": Log()})}), tmp_path / "n.toml"
+    )
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = mcnode("solve", tmp_path / "n.toml", "--csv", env=ascii_only, encoding="utf-8")
+    assert '"g","東"' in done.stdout
