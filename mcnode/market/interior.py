@@ -41,7 +41,7 @@ def clearing_prices(
                 least, best, idle = point.error, point.prices(), 0
             elif least < 1e-9:  # From here on, rounding may be all that is left.
                 idle += 1
-            if least < tolerance / 100 or idle > _PATIENCE or not math.isfinite(point.error):
+            if least < tolerance / 20 or idle > _PATIENCE or not math.isfinite(point.error):
                 break
             if on_step:
                 on_step(point.distance())
@@ -81,10 +81,13 @@ class _Point:
         self._measure()
 
     def _begin(self) -> None:
-        """Rates at somewhat under a fair share of each link, and prices that suit those rates."""
+        """Rates at just under a fair share of each link, and prices that suit those rates."""
         routes, at = self._routes, self._at
         users = np.bincount(routes.link)
-        rate = routes.least_on_path(self._capacity / (users + 1)) / (1 + 0.3 * (routes.depth + 1))
+        rate = routes.least_on_path(self._capacity / users)
+        for _ in range(3):  # Hand on what those who are held back elsewhere leave over.
+            rate *= routes.least_on_path(self._capacity / routes.per_link(rate))
+        rate /= 1 + 0.03 * (routes.depth + 1)
         taken = np.minimum(rate[at] / np.bincount(at)[at], self._width / 2)
         self._rate = np.where(self._is_leaf, sums(at, taken, routes.count), rate)
         self._slack = self._room(taken)
@@ -183,13 +186,15 @@ class _Point:
         """Mehrotra's rule: see how far a step towards products of 0 gets, and aim accordingly."""
         newton, products = self._linearise(), self._products
         slack, price, _ = newton(np.full(len(products), -1.0))
-        size, mean = min(_longest(slack, price), 1.0), products.mean()
+        size, mean = min(_part(slack, 1.0), _part(price, 1.0)), products.mean()
         reached = (products * (1 + size * slack) * (1 + size * price)).mean()
         aim = mean * max((reached / mean) ** 3, 1e-4)
-        slack, price, rate = newton(aim / products - 1 - size * slack * price)
-        size = min(_longest(slack, price) * max(0.9, 1 - math.sqrt(max(mean, 1e-6))), 1.0)
+        growth = np.minimum(aim / products, 1e4) - 1
+        slack, price, rate = newton(growth - size * slack * price)
+        near = 1 - math.sqrt(max(mean, 1e-6))
+        size = _part(slack, max(near, 0.95))
         self._slack *= 1 + size * slack
-        self._price *= 1 + size * price
+        self._price *= 1 + _part(price, max(near, 0.99)) * price
         self._rate += size * rate
         self._measure()
 
@@ -232,6 +237,6 @@ class _Point:
         return newton
 
 
-def _longest(slack: Floats, price: Floats) -> float:
-    """The part of a step at which the first slack or price would reach 0."""
-    return float(1 / max(-slack.min(), -price.min(), 1e-9))
+def _part(growth: Floats, most: float) -> float:
+    """How much of a step can be taken before some value has lost the part `most` of itself."""
+    return most / max(-float(growth.min()), most)
