@@ -15,8 +15,9 @@ import numpy as np
 
 from mcnode.market.curves import Arcs
 from mcnode.market.demand import distance
-from mcnode.market.linear import Gram, Springs
+from mcnode.market.linear import LinkSystem
 from mcnode.market.routes import Routes, sums
+from mcnode.market.springs import Springs
 from mcnode.model.floats import Floats
 from mcnode.model.result import Round
 
@@ -24,7 +25,7 @@ LEAST_PRICE = 2.0**-1022
 """Below this a float64 loses digits, and soon is 0."""
 GREATEST_PRICE = 1e200
 _LEVELS = math.log(LEAST_PRICE), math.log(GREATEST_PRICE)
-_LIFT = 100.0  # Prices are held e^100 times too high, to leave room under the least one.
+_LIFT = 2.0**144  # Prices are held this much too high, to leave room under the least one.
 _MOST_STEPS = 1000
 _PATIENCE = 10
 
@@ -45,7 +46,10 @@ def clearing_prices(
                 break
             if on_step:
                 on_step(point.distance())
-            point.step()
+            try:
+                point.step()
+            except np.linalg.LinAlgError:
+                break
         return best
 
 
@@ -76,7 +80,7 @@ class _Point:
         self._size = np.concatenate(sizes)
         ends = pairwise([0, *np.cumsum(list(map(len, sizes))).tolist()])
         self._links, self._runs, self._starts, self._ends = (slice(*pair) for pair in ends)
-        self._gram = Gram(routes)
+        self._system = LinkSystem(routes)
         self._begin()
         self._measure()
 
@@ -122,7 +126,7 @@ class _Point:
         held = np.clip(level, *_LEVELS)
         beyond = np.abs(level - held)
         level = held + np.copysign(np.log1p(beyond), level - held)
-        return np.exp(level + _LIFT), give * (1 + beyond)
+        return (np.exp(level / 2) * math.sqrt(_LIFT)) ** 2, give * (1 + beyond)
 
     def _spread(self) -> Floats:
         """Scale the shares to cover each junction's price, and return what each run is charged."""
@@ -165,7 +169,7 @@ class _Point:
         self._rate = np.where(self._is_leaf, sums(self._at, taken, routes.count), self._rate)
         self._drift = self._room(taken) - self._slack
         # Where demand is very elastic, a small error in a price is a large one in a rate.
-        elastic = np.clip(self._giving / self._size[self._starts], 1, 1e3)
+        elastic = np.clip(self._giving / self._size[self._starts], 1, 1e6)
         errors = (
             np.minimum(self._weight * elastic.max(), self._play),
             np.abs(self._mismatch) * elastic,
@@ -175,7 +179,7 @@ class _Point:
 
     def prices(self) -> Floats:
         links = self._links
-        price = np.clip(self._price[links] * math.exp(-_LIFT), LEAST_PRICE, GREATEST_PRICE)
+        price = np.clip(self._price[links] / _LIFT, LEAST_PRICE, GREATEST_PRICE)
         return np.where(self._weight[links] > self._play[links], price, 0.0)
 
     def distance(self) -> Round:
@@ -211,7 +215,7 @@ class _Point:
         tree = Springs(
             routes, sums(at, arc_yield, routes.count), np.append(roots, slack[runs] / price[runs])
         )
-        solve = self._gram.factor(tree, slack[links] / price[links])
+        solve = self._system.factor(tree, slack[links] / price[links])
 
         def newton(growth: Floats) -> tuple[Floats, Floats, Floats]:
             gap = growth * slack - self._drift

@@ -1,6 +1,10 @@
-"""The linear systems of a Newton step: within the trees, and between the links.
+"""The linear system of a Newton step between the links.
 
-Only this file uses scipy, and it loads it late, so that no other command pays for that.
+It gives the changes in link prices that take given amounts off the loads. Its matrix says how each
+load answers each price, plus a diagonal, `own`, for how much each link's slack gives. With that
+scaled to a unit diagonal, prices that are decades apart all keep their digits.
+
+scipy is loaded late, so that only a large market pays for that.
 """
 
 from collections.abc import Callable
@@ -9,55 +13,43 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mcnode.market.routes import Routes, sums
-from mcnode.model.floats import Floats
+from mcnode.market.springs import Springs
+from mcnode.model.floats import Floats, Indices
 
 Solver: TypeAlias = Callable[[Floats], Floats]
 
-_ALWAYS_DENSE, _FEW_LINKS = 1200, 500
+_FEW = 400  # Up to this many links, loading scipy takes longer than it saves.
+_ALWAYS_DENSE, _SHORT_ROW = 1200, 12
 # Links that the same trees cross make the matrix singular, but for these additions to its diagonal.
-_RIDGE, _WIDE_RIDGE = 1e-13, 1e-10
+_RIDGE, _WIDE_RIDGE = 1e-13, 1e-11
 
 
-class Springs:
-    """To first order a tree is a system of springs, with rates as lengths and prices as forces.
+class LinkSystem:
+    def __init__(self, routes: Routes) -> None:
+        self._routes, self._size = routes, min(routes.count, len(routes.sold))
+        self._way = _Dense(routes) if self._size <= _ALWAYS_DENSE else _Sparse(routes)
 
-    A leaf's rate falls by its `give` for each unit that it is charged. A run falls behind its
-    parent by its `looseness` for each unit by which its share falls. Only sums of positive numbers
-    occur in combining them, so stiff and soft springs may be any number of decades apart.
-    """
+    def factor(self, springs: Springs, own: Floats) -> Solver:
+        if isinstance(self._way, _Sparse) and self._way.filled > self._size**2 / 8:
+            self._way = _Dense(self._routes)
+        solve, routes = self._way.factor(springs, own), self._routes
+        if self._way.exact:
+            return solve
 
-    def __init__(self, routes: Routes, give: Floats, looseness: Floats) -> None:
-        self._levels, self.give = routes.levels, give
-        self._stiffness = np.zeros(routes.count)
-        for level in reversed(routes.levels):
-            self._stiffness[level.runs] = stiffness = 1 / (give[level.runs] + looseness[level.runs])
-            give[level.above] = 1 / level.total(stiffness)
-        self.passed = give * self._stiffness
-        """The part of a rise in a run's price that its parent comes to bear."""
-        self.alone = self.passed * looseness
-        """A run's give while its parent's rate is held still."""
-        self.alone[: routes.roots] = give[: routes.roots]
+        def twice(right: Floats) -> Floats:
+            """Dividing by a tiny diagonal loses digits, which a second pass wins back."""
+            rough = solve(right)
+            shed, _ = springs.settle(springs.give * routes.per_run(rough), np.zeros(routes.count))
+            return rough + solve(right - own * rough - routes.per_link(shed))
 
-    def settle(self, free: Floats, lag: Floats) -> tuple[Floats, Floats]:
-        """The changes in rates and shares, from those in rates and slacks at unchanged shares."""
-        rate, share = free.copy(), np.zeros(len(free))
-        for level in reversed(self._levels):
-            share[level.runs] = pull = rate[level.runs] + lag[level.runs]
-            total = level.total(pull * self._stiffness[level.runs])
-            rate[level.above] += self.give[level.above] * total
-        for level in self._levels:
-            change = share[level.runs]
-            change -= rate[level.above][level.parent]
-            change *= self._stiffness[level.runs]
-            rate[level.runs] -= self.give[level.runs] * change
-        return rate, share
+        return twice
 
 
-class Gram:
-    """Finds the changes in link prices that take given amounts off the loads.
+class _Dense:
+    """The matrix as G'G, factored among the links or the runs, whichever are fewer.
 
-    The matrix is G'G plus a diagonal. G has a row for each run, with an entry for each link at or
-    below it: the part of that link's price that reaches the run, times the root of its give.
+    G has a row for each run, with an entry for each link at or below it: the part of that link's
+    price that reaches the run, times the root of the run's give.
     """
 
     def __init__(self, routes: Routes) -> None:
@@ -67,45 +59,107 @@ class Gram:
             self._climbs.append((going, rows[-1][going]))
             columns.append(columns[-1][going])
             rows.append(routes.parent[rows[-1][going]])
-        row = np.concatenate(rows)
+        row, links = np.concatenate(rows), len(routes.sold)
         self._uses, self._order = len(routes.user), np.argsort(row, kind="stable")
         self._row, self._column = row[self._order], np.concatenate(columns)[self._order]
         counts = np.unique(row, return_counts=True)[1]
-        self._starts, self._shape = np.append(0, np.cumsum(counts)), (len(counts), len(routes.sold))
-        self._dense = min(self._shape) <= _ALWAYS_DENSE
+        self._starts, self._shape = np.append(0, np.cumsum(counts)), (len(counts), links)
+        self._small = _SmallProduct(counts, self._column) if links <= _FEW else None
+        self.exact = links <= max(_FEW, 1.3 * len(counts))
 
     def factor(self, springs: Springs, own: Floats) -> Solver:
-        """`own` is the diagonal: how much each link's slack gives."""
-        from scipy.sparse import csr_array
-
         parts = [np.ones(self._uses)]
         for going, runs in self._climbs:
             parts.append(parts[-1][going] * springs.passed[runs])
         entry = np.concatenate(parts)[self._order] * np.sqrt(springs.alone)[self._row]
-        # With a unit diagonal, prices that are decades apart all keep their digits.
         scale = 1 / np.sqrt(own + sums(self._column, entry * entry, len(own)))
-        g = csr_array((entry * scale[self._column], self._column, self._starts), self._shape)
-        own = own * scale * scale
-        runs_count, links = self._shape
-        if not self._dense:
-            solve = self._sparse(g, own)
-        elif links > max(1.3 * runs_count, _FEW_LINKS):
-            solve = _among_runs(g, own)
-        else:
-            solve = _cholesky(g.T @ g, own + _RIDGE)
+        entry *= scale[self._column]
+        solve = (self._small.factor if self._small else self._factor)(entry, own * scale * scale)
         return lambda right: scale * solve(scale * right)
 
-    def _sparse(self, g: Any, own: Floats) -> Solver:
-        """Keep runs and links both as unknowns, so that a large tree makes no dense block."""
-        from scipy.sparse import block_array, diags_array, eye_array
+    def _factor(self, entry: Floats, own: Floats) -> Solver:
+        from scipy.sparse import csr_array
+
+        g = csr_array((entry, self._column, self._starts), self._shape)
+        if self.exact:
+            return _cholesky(g.T @ g, own + _RIDGE)
+        # Woodbury's identity.
+        own = own + _WIDE_RIDGE
+        eased = csr_array((entry / own[self._column], self._column, self._starts), self._shape)
+        solve, back = _cholesky(eased @ g.T, np.ones(g.shape[0])), eased.T
+        return lambda right: right / own - back @ solve(eased @ right)
+
+
+class _SmallProduct:
+    """G'G with numpy alone: long rows as a dense block, and short ones pair by pair."""
+
+    def __init__(self, counts: Indices, column: Indices) -> None:
+        self._size = size = int(column.max()) + 1
+        row = np.repeat(np.arange(len(counts)), counts)
+        long = counts > _SHORT_ROW
+        self._long, short = np.flatnonzero(long[row]), np.flatnonzero(~long[row])
+        self._block = np.zeros((int(long.sum()), size))
+        self._places = ((np.cumsum(long) - 1)[row] * size + column)[self._long]
+        partners, firsts = counts[row[short]], (np.cumsum(counts) - counts)[row[short]]
+        self._left = np.repeat(short, partners)
+        offsets = np.repeat(firsts - (np.cumsum(partners) - partners), partners)
+        self._right = offsets + np.arange(len(offsets))
+        self._cells = column[self._left] * size + column[self._right]
+
+    def factor(self, entry: Floats, own: Floats) -> Solver:
+        self._block.ravel()[self._places] = entry[self._long]
+        matrix = self._block.T @ self._block
+        np.add.at(matrix.ravel(), self._cells, entry[self._left] * entry[self._right])
+        matrix.ravel()[:: self._size + 1] += own + _RIDGE
+        return lambda right: np.asarray(np.linalg.solve(matrix.T, right), np.float64)
+
+
+class _Sparse:
+    """Keeps the runs' rates as unknowns beside the prices, so that no tree makes a dense block."""
+
+    exact = False
+
+    def __init__(self, routes: Routes) -> None:
+        self._routes, self._size = routes, routes.count + len(routes.sold)
+        self._above, everything = routes.parent[routes.roots :], np.arange(self._size)
+        self._one = np.append(np.arange(routes.roots, routes.count), routes.user)
+        self._other = np.append(self._above, routes.count + routes.link)
+        self._rows = np.concatenate([self._one, self._other, everything])
+        self._columns = np.concatenate([self._other, self._one, everything])
+        self._place = everything
+        self.filled = 0
+        """How many entries the factors had."""
+
+    def factor(self, springs: Springs, own: Floats) -> Solver:
+        from scipy.sparse import csc_array
         from scipy.sparse.linalg import splu
 
-        runs, links = self._shape
-        own = own + _WIDE_RIDGE
-        whole = block_array([[diags_array(own), g.T], [g, -eye_array(runs)]], format="csc")
-        factors = splu(whole, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        self._dense = factors.nnz > min(runs, links) ** 2 / 8
-        return _refined(g, own, lambda right: factors.solve(np.pad(right, (0, runs)))[:links])
+        routes, whole, place = self._routes, springs.whole_give(), self._place
+        ties = 1 / (springs.looseness + _WIDE_RIDGE * whole)[routes.roots :]
+        below = sums(self._above, ties, routes.count)
+        runs = np.where(below > 0, below, 1 / springs.give) + np.pad(ties, (routes.roots, 0))
+        links = routes.per_link(whole)
+        scale = 1 / np.sqrt(np.append(runs, own + links))
+        diagonal = np.append(runs, -own - _WIDE_RIDGE * links) * scale * scale
+        beside = np.append(-ties, np.ones(len(routes.user))) * scale[self._one] * scale[self._other]
+        entries = np.concatenate([beside, beside, diagonal])
+        matrix = csc_array((entries, (place[self._rows], place[self._columns])))
+        # The order of elimination is found once, since that takes longer than eliminating.
+        order = "NATURAL" if self.filled else "MMD_AT_PLUS_A"
+        try:
+            factors = splu(matrix, order, 0.0, 1, 1, options={"SymmetricMode": True})
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+        if not self.filled:
+            self._place, self.filled = factors.perm_c.astype(np.int64), factors.nnz
+        prices, scale = place[routes.count :], scale[routes.count :]
+
+        def solve(right: Floats) -> Floats:
+            padded = np.zeros(self._size)
+            padded[prices] = -scale * right
+            return np.asarray(scale * factors.solve(padded)[prices])
+
+        return solve
 
 
 def _cholesky(matrix: Any, diagonal: Floats) -> Solver:
@@ -115,22 +169,3 @@ def _cholesky(matrix: Any, diagonal: Floats) -> Solver:
     dense.flat[:: len(diagonal) + 1] += diagonal
     factors, _ = dpotrf(dense, lower=True, overwrite_a=True, clean=False)
     return lambda right: dpotrs(factors, right, lower=True)[0]
-
-
-def _among_runs(g: Any, own: Floats) -> Solver:
-    """By Woodbury's identity, for when there are fewer runs than links."""
-    own = own + _WIDE_RIDGE
-    eased = g.copy()
-    eased.data /= own[g.indices]
-    solve, back = _cholesky(eased @ g.T, np.ones(g.shape[0])), eased.T
-    return _refined(g, own, lambda right: right / own - back @ solve(eased @ right))
-
-
-def _refined(g: Any, own: Floats, solve: Solver) -> Solver:
-    """Dividing by a tiny diagonal loses digits, which a second pass wins back."""
-
-    def twice(right: Floats) -> Floats:
-        rough = solve(right)
-        return rough + solve(right - own * rough - g.T @ (g @ rough))
-
-    return twice
