@@ -13,6 +13,7 @@ from typing import NamedTuple
 from mcnode.market.curves import Arc
 
 _ENDLESS = 1e300
+_BLURRED = 1e-312  # A split that has so few digits left may give points that are off the curve.
 _TRUSTED = 0.4
 """The part of a gap over which the stretch at either side is taken to go on."""
 
@@ -45,8 +46,11 @@ class Sketch:
     def add(self, rate: float, price: float, give: float) -> None:
         """`give` is NaN if unknown. Earlier points that contradict this one are dropped."""
         self._rounds += 1
-        if price == 0 and rate == math.inf:
+        if price == 0 and (rate == math.inf or self._endless):
             self._endless = True
+            self._points = [point for point in self._points if point.level > -math.inf]
+            return
+        if 0 < rate < _BLURRED or 0 < price < _BLURRED:
             return
         level, rate = math.log(price) if price else -math.inf, min(rate, _ENDLESS)
         if not (price and 0 < rate < _ENDLESS) or give <= 1e-9 * rate:
