@@ -1,3 +1,4 @@
+import json
 import math
 import statistics
 
@@ -5,6 +6,7 @@ import pytest
 
 from mcnode import (
     Alpha,
+    Custom,
     Exp,
     Faults,
     Group,
@@ -19,7 +21,8 @@ from mcnode import (
     simulate,
     solve,
 )
-from tests.support import assert_cleared, invoke, random_network, rates
+from tests.market.markets import assert_each_link_cleared, cheap_tree, line, wild_network
+from tests.support import SHARED, assert_cleared, needs_shared, invoke, random_network, rates
 
 VIDEO = load("example:video")
 
@@ -30,23 +33,23 @@ def test_100_networks_at_every_scale_clear_in_few_rounds():
         scenario = random_network(seed)
         result = solve(scenario, market=True)
         assert result.converged, f"seed {seed}"
-        assert_cleared(scenario, result)
+        assert_each_link_cleared(scenario, result)
         rounds.append(result.stats.rounds)
-    assert statistics.median(rounds) <= 60
+    assert statistics.median(rounds) <= 20 and max(rounds) <= 45
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_an_overlay_clears_a_market_from_packets_alone(seed):
     scenario = random_network(seed, most_groups=4, most_nodes=10)
     result = simulate(scenario, market=True, faults=Faults(loss=0.1 * (seed % 2)), seed=seed)
-    assert_cleared(scenario, result)
+    assert_each_link_cleared(scenario, result)
     assert result.stats.rounds <= 2 * solve(scenario, market=True).stats.rounds
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_bisection_clears_a_market_without_sensitivities(seed):
     scenario = random_network(seed, most_groups=2, most_nodes=5)
-    assert_cleared(scenario, simulate(scenario, market=True, method="bisection"))
+    assert_each_link_cleared(scenario, simulate(scenario, market=True, method="bisection"))
 
 
 def test_real_daemons_clear_a_market():
@@ -85,3 +88,60 @@ def test_a_link_that_no_price_fills_is_named(tmp_path, others, cap, status, warn
     )
     done = invoke("solve", tmp_path / "n.toml", "--market", status=status)
     assert ('no price could be found that fills "s → b"' in done.stderr) == warned
+
+
+@pytest.mark.parametrize("run", [solve, simulate])
+@pytest.mark.parametrize(
+    ("utility", "capacity", "price", "named"),
+    [
+        (Exp(), 700, math.exp(-700), False),
+        (Exp(), 720, 2.0**-1022, True),
+        (Exp(max_rate=900), 1000, 0, False),
+        (Exp(max_rate=900), 800, 2.0**-1022, True),
+    ],
+)
+def test_only_a_price_that_float64_cannot_hold_is_excused(run, utility, capacity, price, named):
+    links = [Link("s", "j", capacity=2000), Link("j", "a", capacity=capacity)]
+    result = run(Scenario(links, {"g": Group("s", {"a": utility})}), market=True)
+    assert result.converged
+    assert [link.price for link in result.links] == pytest.approx([0, price], rel=1e-3, abs=0)
+    assert list(result.unfilled) == [("j", "a")] * named
+
+
+@pytest.mark.parametrize(("run", "count"), [(solve, 60), (simulate, 6)])
+def test_a_link_whose_users_pay_next_to_nothing_is_filled(run, count):
+    for seed in range(count):
+        assert_each_link_cleared(cheap_tree(seed), run(cheap_tree(seed), market=True))
+
+
+def test_weights_decades_apart_saturation_and_ties_all_clear():
+    for seed in range(40):
+        assert_each_link_cleared(wild_network(seed), solve(wild_network(seed), market=True))
+
+
+@pytest.mark.parametrize("run", [solve, simulate])
+def test_the_unit_hardly_changes_the_rounds(run):
+    results = {unit: run(line(20, unit), market=True) for unit in (1e-3, 1, 1e9, 1e11)}
+    for unit, result in results.items():
+        assert rates(result)["long", "n3"] == pytest.approx(unit / (1 + 3 ** (1 / 20)), rel=1e-5)
+    rounds = [result.stats.rounds for result in results.values()]
+    assert max(rounds) - min(rounds) <= 3
+
+
+def test_a_custom_utility_clears_as_the_built_in_one_does():
+    def scenario(utility):
+        links = [Link("s", "j", capacity=5), Link("j", "a", capacity=4), Link("j", "b")]
+        return Scenario(links, {"g": Group("s", {"a": utility}), "h": Group("s", {"b": Log()})})
+
+    custom = solve(scenario(Custom(lambda rate: 3 / rate**2)), market=True)
+    built_in = solve(scenario(Alpha(alpha=2, weight=3)), market=True)
+    assert custom.converged and rates(custom) == pytest.approx(rates(built_in), rel=1e-5)
+
+
+@needs_shared
+@pytest.mark.parametrize("run", [solve, simulate])
+def test_the_reference_markets_have_their_expected_rates(run):
+    for path in sorted((SHARED / "markets").glob("*.expected.json")):
+        scenario = load(path.with_name(path.name.replace(".expected", "")))
+        expected = rates(json.loads(path.read_text()))
+        assert rates(run(scenario, market=True)) == pytest.approx(expected, rel=1e-5), path.name
