@@ -45,3 +45,20 @@ def program(scenario: Scenario, *, market: bool) -> tuple[cp.Problem, cp.Express
     else:
         welfare -= np.array([link.price for link in scenario.links]) @ use @ rate
     return cp.Problem(cp.Maximize(welfare), rules), rate[receivers]
+
+
+def route_program(scenario: Scenario) -> tuple[cp.Problem, cp.Expression]:
+    """A market of one-receiver `log` groups, on the plain matrix of links by routes."""
+    limited = [link for link in scenario.links if link.capacity < math.inf]
+    numbers = {link.ends: number for number, link in enumerate(limited)}
+    uses = [
+        (numbers[parent, node], route)
+        for route, tree in enumerate(scenario.trees.values())
+        for node, parent in tree.items()
+        if (parent, node) in numbers
+    ]
+    shape = len(limited), len(scenario.trees)
+    routes = scipy.sparse.csr_array((np.ones(len(uses)), tuple(np.array(uses).T)), shape=shape)
+    rate = cp.Variable(shape[1])
+    rules = [routes @ rate <= np.array([link.capacity for link in limited])]
+    return cp.Problem(cp.Maximize(cp.sum(cp.log(rate))), rules), rate

@@ -37,7 +37,7 @@ def clearing_prices(
     with np.errstate(all="ignore"):
         point = _Point(routes, arcs)
         least, best, idle = math.inf, point.prices(), 0
-        for _ in range(_MOST_STEPS):
+        for step in range(_MOST_STEPS):
             if point.error < least:
                 least, best, idle = point.error, point.prices(), 0
             elif least < 1e-9:  # From here on, rounding may be all that is left.
@@ -47,7 +47,8 @@ def clearing_prices(
             if on_step:
                 on_step(point.distance())
             try:
-                point.step()
+                # Bold steps can go round in a circle, which a spell of wary ones breaks.
+                point.step(wary=step % 60 < 25 < step)
             except np.linalg.LinAlgError:
                 break
         return best
@@ -78,6 +79,8 @@ class _Point:
         reach = np.minimum(self._width, ceiling[at])
         sizes = [self._capacity, ceiling[self._above], reach, reach]
         self._size = np.concatenate(sizes)
+        # An error in a rate matters as a part of what its path can carry, however short its arc.
+        self._gauge = np.concatenate([*sizes[:2], ceiling[at], ceiling[at]])
         ends = pairwise([0, *np.cumsum(list(map(len, sizes))).tolist()])
         self._links, self._runs, self._starts, self._ends = (slice(*pair) for pair in ends)
         self._system = LinkSystem(routes)
@@ -142,7 +145,9 @@ class _Point:
     def _scales(self, charged: Floats, worth: Floats) -> tuple[Floats, Floats]:
         """What the poorest of those would pay whom each link's price, and each share, can reach."""
         routes = self._routes
-        below = self._below(1 / worth)
+        below = sums(self._at, 1 / worth, routes.count)
+        for level in reversed(routes.levels):
+            below[level.above] = level.total(1 / (charged[level.runs] + 1 / below[level.runs]))
         poverty = 1 / (charged + 1 / below)
         of_links = routes.per_link(poverty)
         # A share also holds a junction's rate down, and so leaves room for others on links above.
@@ -169,11 +174,11 @@ class _Point:
         self._rate = np.where(self._is_leaf, sums(self._at, taken, routes.count), self._rate)
         self._drift = self._room(taken) - self._slack
         # Where demand is very elastic, a small error in a price is a large one in a rate.
-        elastic = np.clip(self._giving / self._size[self._starts], 1, 1e6)
+        elastic = np.clip(self._giving / self._gauge[self._starts], 1, 1e6)
         errors = (
-            np.minimum(self._weight * elastic.max(), self._play),
-            np.abs(self._mismatch) * elastic,
-            np.abs(self._drift) / self._size,
+            np.minimum(self._weight * elastic.max(), self._slack / self._gauge),
+            np.minimum(np.abs(self._mismatch) * elastic, self._width / self._gauge[self._starts]),
+            np.abs(self._drift) / self._gauge,
         )
         self.error = float(np.max([error.max() for error in errors]))
 
@@ -186,19 +191,27 @@ class _Point:
         load = self._routes.per_link(self._rate)
         return distance(self._price[self._links], load, self._capacity)
 
-    def step(self) -> None:
+    def step(self, *, wary: bool) -> None:
         """Mehrotra's rule: see how far a step towards products of 0 gets, and aim accordingly."""
         newton, products = self._linearise(), self._products
-        slack, price, _ = newton(np.full(len(products), -1.0))
-        size, mean = min(_part(slack, 1.0), _part(price, 1.0)), products.mean()
-        reached = (products * (1 + size * slack) * (1 + size * price)).mean()
-        aim = mean * max((reached / mean) ** 3, 1e-4)
-        growth = np.minimum(aim / products, 1e4) - 1
-        slack, price, rate = newton(growth - size * slack * price)
-        near = 1 - math.sqrt(max(mean, 1e-6))
-        size = _part(slack, max(near, 0.95))
+        mean = products.mean()
+
+        def towards(aim: float) -> Floats:
+            return np.minimum(aim / products, 1e4) - 1
+
+        if wary:
+            slack, price, rate = newton(towards(mean / 5))
+            size = price_size = min(_part(slack, 0.9), _part(price, 0.9))
+        else:
+            slack, price, _ = newton(np.full(len(products), -1.0))
+            size = min(_part(slack, 1.0), _part(price, 1.0))
+            reached = (products * (1 + size * slack) * (1 + size * price)).mean()
+            aim = mean * max((reached / mean) ** 3, 1e-4)
+            slack, price, rate = newton(towards(aim) - size * slack * price)
+            near = 1 - math.sqrt(max(mean, 1e-6))
+            size, price_size = _part(slack, max(near, 0.95)), _part(price, max(near, 0.99))
         self._slack *= 1 + size * slack
-        self._price *= 1 + _part(price, max(near, 0.99)) * price
+        self._price *= 1 + price_size * price
         self._rate += size * rate
         self._measure()
 

@@ -14,6 +14,7 @@ from mcnode.market.curves import Arc
 
 _ENDLESS = 1e300
 _BLURRED = 1e-312  # A split that has so few digits left may give points that are off the curve.
+_SAME = 1e-12
 _TRUSTED = 0.4
 """The part of a gap over which the stretch at either side is taken to go on."""
 
@@ -56,9 +57,9 @@ class Sketch:
         if not (price and 0 < rate < _ENDLESS) or give <= 1e-9 * rate:
             give = 0.0
         new = _Point(level, rate, give if give < math.inf else math.nan, self._rounds)
-        dearer = [p for p in self._points if p.level > level and p.rate <= rate]
-        cheaper = [p for p in self._points if p.level < level and p.rate >= rate]
-        self._points = [*dearer, new, *cheaper]
+        dearer = [p for p in self._points if p.level > level + _SAME and p.rate <= rate]
+        cheaper = [p for p in self._points if p.level < level - _SAME and p.rate >= rate]
+        self._points = [*_thinned(dearer[::-1])[::-1], new, *_thinned(cheaper)]
 
     def arcs(self, ceiling: float, usual: float) -> list[Arc]:
         """`ceiling` is the most that the path carries, and e^`usual` what others pay in all."""
@@ -89,6 +90,11 @@ class Sketch:
         return arcs or [Arc(0.0, usual - math.log(ceiling), ceiling, 0.0, 0.0, ceiling * 1e-15)]
 
 
+def _thinned(side: list[_Point]) -> list[_Point]:
+    """Points with no give form no long stretches, so keep only the nearest two and the farthest."""
+    return [*side[:2], *(p for p in side[2:-1] if not math.isnan(p.give)), *side[2:][-1:]]
+
+
 def _with_gives(points: list[_Point]) -> list[_Point]:
     """Where no give was reported, take the elasticity from the nearest point, or else as 1."""
     filled = []
@@ -102,7 +108,7 @@ def _with_gives(points: list[_Point]) -> list[_Point]:
                 and (abs(run := other.level - point.level) < math.inf or other.rate == point.rate)
             ]
             elasticity = min(chords)[1] if chords else 1.0
-            flat = any(other.rate == point.rate for other in near)
+            flat = elasticity < 1e-4 or any(other.rate == point.rate for other in near)
             point = point._replace(give=0.0 if flat else elasticity * point.rate)
         filled.append(point)
     return filled

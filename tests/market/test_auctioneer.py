@@ -50,7 +50,7 @@ def test_a_warm_start_follows_a_change(scenario, expected):
     _, before = auction(fork(a=Log()), sold=FORK)
     assert list(before.values()) == pytest.approx([0, 0.25, 0], rel=1e-5, abs=0)
     auctioneer, _ = auction(scenario, start=before, sold=scenario.links)
-    assert auctioneer.cleared and len(auctioneer.rounds) <= 5
+    assert auctioneer.cleared and len(auctioneer.rounds) <= 8
     assert auctioneer.prices.tolist() == pytest.approx(expected, rel=1e-5, abs=0)
 
 

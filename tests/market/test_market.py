@@ -22,7 +22,7 @@ from mcnode import (
     solve,
 )
 from tests.market.markets import assert_each_link_cleared, cheap_tree, line, wild_network
-from tests.support import SHARED, assert_cleared, needs_shared, invoke, random_network, rates
+from tests.support import SHARED, assert_cleared, invoke, needs_shared, random_network, rates
 
 VIDEO = load("example:video")
 
