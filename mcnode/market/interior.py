@@ -197,7 +197,7 @@ class _Point:
         mean = products.mean()
 
         def towards(aim: float) -> Floats:
-            return np.minimum(aim / products, 1e4) - 1
+            return np.asarray(np.minimum(aim / products, 1e4) - 1)
 
         if wary:
             slack, price, rate = newton(towards(mean / 5))

@@ -24,6 +24,8 @@ from mcnode import (
 from tests.market.markets import assert_each_link_cleared, cheap_tree, line, wild_network
 from tests.support import SHARED, assert_cleared, invoke, needs_shared, random_network, rates
 
+pytestmark = pytest.mark.filterwarnings("ignore:no price could be found")
+
 VIDEO = load("example:video")
 
 
@@ -143,5 +145,6 @@ def test_a_custom_utility_clears_as_the_built_in_one_does():
 def test_the_reference_markets_have_their_expected_rates(run):
     for path in sorted((SHARED / "markets").glob("*.expected.json")):
         scenario = load(path.with_name(path.name.replace(".expected", "")))
-        expected = rates(json.loads(path.read_text()))
+        groups = json.loads(path.read_text())["rates"]
+        expected = {(name, node): rate for name in groups for node, rate in groups[name].items()}
         assert rates(run(scenario, market=True)) == pytest.approx(expected, rel=1e-5), path.name
