@@ -1,16 +1,10 @@
 """A node's status as Prometheus metrics. Importing this needs the `metrics` extra."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-import trio
-from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
 
-from mcnode.model.address import HostPort
-from mcnode.model.errors import McnodeError
 from mcnode.node.control import Message
 
 _COUNTERS = {
@@ -28,26 +22,6 @@ _GROUP_GAUGES = {
     "rate_age": ("rate_age_seconds", "How long ago an epoch last gave this node its rate."),
     "layers": ("layers", "How many layers this node's own receiver takes."),
 }
-_BLANK: Message = {
-    "counters": dict.fromkeys(_COUNTERS, 0) | {"drops": {}},
-    "groups": {},
-    "neighbours": {},
-    "prices": {},
-}
-
-
-class _Status(Collector):
-    def __init__(self, status: Callable[[], Message]) -> None:
-        self._status, self._token = status, trio.lowlevel.current_trio_token()
-
-    def describe(self) -> Iterator[Metric]:
-        """The registry needs the names beforehand, to answer a `name[]` filter."""
-        return families(_BLANK)
-
-    def collect(self) -> Iterator[Metric]:
-        # Scrapes come on the server's threads, and the machine belongs to Trio's.
-        with contextlib.suppress(trio.RunFinishedError):
-            yield from families(trio.from_thread.run_sync(self._status, trio_token=self._token))
 
 
 def families(status: Message) -> Iterator[Metric]:
@@ -84,16 +58,3 @@ def _gauge(name: str, text: str, labels: list[str], values: Mapping[Any, float |
         if value is not None:
             gauge.add_metric(key, float(value))
     return gauge
-
-
-def serve_metrics(address: HostPort, status: Callable[[], Message]) -> None:
-    """Answer scrapes on background threads, for as long as the process lives."""
-    registry = CollectorRegistry(auto_describe=True)
-    registry.register(_Status(status))
-    ProcessCollector(registry=registry)
-    try:
-        start_http_server(address.port, address.host, registry)
-    except OSError as error:
-        raise McnodeError(
-            f"cannot serve metrics on TCP {address} ({error.strerror}); give --metrics another port"
-        ) from None

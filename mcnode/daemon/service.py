@@ -72,9 +72,10 @@ class Service:
             tasks = self._open_sockets(stack)
             tasks += [network.resolve, self._endpoint.serve, feed_watchdog, self._throttle.serve]
             if options.metrics:
-                from mcnode.daemon.metrics import serve_metrics
+                from mcnode.daemon.metrics import families
+                from mcnode.daemon.scrapes import serve_metrics
 
-                serve_metrics(options.metrics, self._status)
+                serve_metrics(options.metrics, lambda: families(self._status()))
             if site.config.prices and not os.access(options.state_file.parent, os.W_OK):
                 problem = "cannot be written, so ctl can set no price here; give --state another"
                 logs.say(logging.WARNING, "state", f"{options.state_file} {problem}")

@@ -1,5 +1,6 @@
 """`keys.toml`: the keys that one node shares with each neighbour, and with the operator."""
 
+import os
 import re
 import stat
 from collections.abc import Mapping
@@ -7,7 +8,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mcnode.files.document import as_fields, as_table, as_text, check_version, read_document
-from mcnode.files.posix import has_posix
 from mcnode.files.toml_text import toml_key, toml_value
 from mcnode.model.config import KEY_BYTES, Keys
 from mcnode.model.errors import InputError, at, quoted
@@ -70,7 +70,7 @@ def _not_a_secret(value: object) -> object:
 def check_private(path: Path) -> None:
     """The group may read: systemd hands over a credential with mode 0440."""
     mode = stat.S_IMODE(path.stat().st_mode)
-    if has_posix() and mode & (stat.S_IRWXO | stat.S_IWGRP):
+    if os.name == "posix" and mode & (stat.S_IRWXO | stat.S_IWGRP):
         raise InputError(f"it holds keys, but its mode {mode:04o} lets others in; chmod 600 it")
 
 

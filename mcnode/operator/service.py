@@ -3,14 +3,19 @@
 import logging
 import secrets
 import time
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 from mcnode.daemon import logs
 from mcnode.daemon.notify import feed_watchdog, notify
 from mcnode.daemon.throttle import Throttle
 from mcnode.model.address import HostPort
-from mcnode.model.errors import McnodeError, counted, listed
+from mcnode.model.errors import counted, listed
 from mcnode.operator.console import Console
 from mcnode.operator.standing import Began, Cleared, News, StandingAuction, Trouble
+
+if TYPE_CHECKING:
+    from prometheus_client.core import Metric
 
 
 def serve(console: Console, tolerance: float, metrics: HostPort | None) -> None:
@@ -39,7 +44,10 @@ def serve(console: Console, tolerance: float, metrics: HostPort | None) -> None:
                 throttle.say(logging.ERROR if failed else logging.WARNING, "trouble", text)
 
     auction = StandingAuction(console.current, tolerance, secrets.randbits(64) or 1, tell)
-    console.perform(auction.stand(), service=[feed_watchdog, throttle.serve])
+    console.perform(
+        auction.stand(),
+        service=[feed_watchdog, throttle.serve, *([gauges.serve] if gauges else [])],
+    )
     throttle.flush()
     notify("STOPPING=1")
     logs.say(logging.INFO, "stopped", "stopped; the prices in force stay")
@@ -47,40 +55,39 @@ def serve(console: Console, tolerance: float, metrics: HostPort | None) -> None:
 
 class _Metrics:
     def __init__(self, address: HostPort) -> None:
-        from prometheus_client import CollectorRegistry, Counter, Gauge, start_http_server
+        self._address = address
+        self._clearings = self._rounds = self._failures = 0
+        self._busy = False
+        self._last: tuple[Cleared, float] | None = None
 
-        registry = CollectorRegistry()
+    async def serve(self) -> None:
+        from mcnode.daemon.scrapes import serve_metrics
 
-        def gauge(name: str, text: str) -> Gauge:
-            return Gauge(f"mcnode_market_{name}", text, registry=registry)
-
-        def counter(name: str, text: str) -> Counter:
-            return Counter(f"mcnode_market_{name}", text, registry=registry)
-
-        self._clearings = counter("clearings", "Clearings put in force.")
-        self._rounds = counter("rounds", "The rounds that those took.")
-        self._failures = counter("failures", "Clearings that could not be put in force.")
-        self._busy = gauge("clearing", "1 while a clearing is under way.")
-        self._seconds = gauge("last_clearing_seconds", "How long the last clearing took.")
-        self._when = gauge("last_clearing_timestamp_seconds", "When it came into force.")
-        self._missing = gauge("missing_receivers", "How many receivers it left out.")
-        try:
-            start_http_server(address.port, address.host, registry)
-        except OSError as error:
-            raise McnodeError(
-                f"cannot serve metrics on TCP {address} ({error.strerror}); "
-                "give --metrics another port"
-            ) from None
+        serve_metrics(self._address, self._families)
 
     def note(self, news: News) -> None:
+        if isinstance(news, Trouble) and not news.failed:
+            return
+        self._busy = isinstance(news, Began)
+        self._failures += isinstance(news, Trouble)
         if isinstance(news, Cleared):
-            self._clearings.inc()
-            self._rounds.inc(news.rounds)
-            self._seconds.set(news.seconds)
-            self._when.set(time.time())
-            self._missing.set(len(news.missing))
-        elif isinstance(news, Trouble):
-            if not news.failed:
-                return
-            self._failures.inc()
-        self._busy.set(isinstance(news, Began))
+            self._clearings, self._rounds = self._clearings + 1, self._rounds + news.rounds
+            self._last = news, time.time()
+
+    def _families(self) -> Iterator["Metric"]:
+        from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+        for name, text, count in (
+            ("clearings", "Clearings put in force.", self._clearings),
+            ("rounds", "The rounds that those took.", self._rounds),
+            ("failures", "Clearings that could not be put in force.", self._failures),
+        ):
+            yield CounterMetricFamily(f"mcnode_market_{name}", text, count)
+        last, ended = self._last or (Cleared(0, 0.0, ()), 0.0)
+        for name, text, value in (
+            ("clearing", "1 while a clearing is under way.", self._busy),
+            ("last_clearing_seconds", "How long the last clearing took.", last.seconds),
+            ("last_clearing_timestamp_seconds", "When it came into force.", ended),
+            ("missing_receivers", "How many receivers it left out.", len(last.missing)),
+        ):
+            yield GaugeMetricFamily(f"mcnode_market_{name}", text, float(value))

@@ -53,9 +53,10 @@ class Service:
         ):
             self._adopt(self._places)
             if options.metrics:
-                from mcnode.relay.metrics import serve_metrics
+                from mcnode.daemon.scrapes import serve_metrics
+                from mcnode.relay.metrics import families
 
-                serve_metrics(options.metrics, self._forwarder)
+                serve_metrics(options.metrics, lambda: families(self._forwarder))
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._forwarder.serve)
                 nursery.start_soon(follow, options.socket, self._allocate)

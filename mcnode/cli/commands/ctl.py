@@ -7,8 +7,7 @@ from typing import Any, TypeVar
 
 import click
 
-from mcnode.cli import observe, options
-from mcnode.cli.commands.run import _metrics_address
+from mcnode.cli import observe, options, services
 from mcnode.cli.output import (
     NOT_CONVERGED,
     Output,
@@ -21,6 +20,7 @@ from mcnode.cli.output import (
 from mcnode.daemon import logs
 from mcnode.files.document import as_number
 from mcnode.files.operator_file import OPERATOR_FILE
+from mcnode.model.address import HostPort
 from mcnode.model.errors import InputError, at, counted, quoted
 from mcnode.model.limits import check_number, check_tolerance
 from mcnode.node.control import Message
@@ -212,13 +212,8 @@ def watch_changes(path: Path, patience: float, interval: float) -> None:
     is_flag=True,
     help="Keep the market cleared as demands and capacities change, until stopped.",
 )
-@click.option("--metrics", metavar="[HOST:]PORT", help="With --standing, serve Prometheus metrics.")
-@click.option(
-    "--log-format",
-    type=click.Choice(logs.FORMATS, case_sensitive=False),
-    default="auto",
-    help="With --standing. By default journald under systemd, and otherwise text.",
-)
+@services.metrics
+@services.log_format
 @observe.report_option
 @_patience
 @click.pass_obj
@@ -229,7 +224,7 @@ def market(
     tolerance: float,
     timeout: float,
     standing: bool,
-    metrics: str | None,
+    metrics: HostPort | None,
     log_format: str,
     report: Path | None,
     **rest: Any,
@@ -247,7 +242,7 @@ def market(
     if standing:
         logs.configure("json" if rest["as_json"] else log_format, "market", verbose=False)
         logs.log.propagate = False
-        return service.serve(console, check_tolerance(tolerance), _metrics_address(metrics))
+        return service.serve(console, check_tolerance(tolerance), metrics)
     auction = Auction(
         console.inquiry,
         check_tolerance(tolerance),

@@ -3,11 +3,11 @@ from pathlib import Path
 import click
 import trio
 
-from mcnode.cli.commands.run import _metrics_address
-from mcnode.cli.main import JOURNALD
+from mcnode.cli import services
 from mcnode.client.sockets import RATES_SOCKET, locate
 from mcnode.daemon import logs
 from mcnode.files.node_file import NODE_FILE
+from mcnode.model.address import HostPort
 from mcnode.model.limits import check_number
 from mcnode.relay.gate import HOLD_DOWN
 from mcnode.relay.places import parse_ends
@@ -43,20 +43,15 @@ _PATH = click.Path(path_type=Path, readable=False)
 @click.option(
     "--socket", type=_PATH, help="The daemon's rates.sock. By default, that beside NODE_TOML."
 )
-@click.option("--metrics", metavar="[HOST:]PORT", help="Serve Prometheus metrics, on loopback.")
-@click.option(
-    "--log-format",
-    type=click.Choice(logs.FORMATS, case_sensitive=False),
-    default="auto",
-    help="By default journald under systemd, and otherwise text.",
-)
+@services.metrics
+@services.log_format
 def command(
     path: Path,
     ins: tuple[str, ...],
     outs: tuple[str, ...],
     hold_down: float,
     socket: Path | None,
-    metrics: str | None,
+    metrics: HostPort | None,
     log_format: str,
 ) -> None:
     """Carry layered groups' streams, beside a node's daemon.
@@ -64,7 +59,6 @@ def command(
     Layer k, from 1, is at PORT + 2(k - 1), and its RTCP at the next port. Streams are not
     authenticated. SIGHUP reloads NODE_TOML, SIGUSR1 logs the counts, and SIGTERM stops the relay.
     """
-    click.get_current_context().meta[JOURNALD] = log_format == "journald"
     path = path / NODE_FILE if path.is_dir() else path
     options = Options(
         path=path,
@@ -72,7 +66,7 @@ def command(
         ins=parse_ends("--in", ins),
         outs=parse_ends("--out", outs),
         hold_down=check_number("--hold-down", hold_down, zero=True),
-        metrics=_metrics_address(metrics),
+        metrics=metrics,
     )
     service = Service(options)
     logs.configure(log_format, service.name, verbose=False)

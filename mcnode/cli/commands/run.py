@@ -1,19 +1,17 @@
-import importlib.util
 from pathlib import Path
 from typing import Any
 
 import click
 import trio
 
-from mcnode.cli import observe
-from mcnode.cli.main import JOURNALD
+from mcnode.cli import observe, services
 from mcnode.client.reload import reload
 from mcnode.daemon import logs
 from mcnode.daemon.options import Options
 from mcnode.daemon.service import Service
 from mcnode.files.node_file import NODE_FILE
-from mcnode.model.address import HostPort, parse_address
-from mcnode.model.errors import InputError, counted, printable, quoted
+from mcnode.model.address import HostPort
+from mcnode.model.errors import counted, printable, quoted
 
 _PATH = click.Path(path_type=Path, readable=False)
 
@@ -44,13 +42,8 @@ _PATH = click.Path(path_type=Path, readable=False)
     type=_PATH,
     help="Offer rates here, with demand.sock beside it. By default, rates.sock beside NODE_TOML.",
 )
-@click.option("--metrics", metavar="[HOST:]PORT", help="Serve Prometheus metrics, on loopback.")
-@click.option(
-    "--log-format",
-    type=click.Choice(logs.FORMATS, case_sensitive=False),
-    default="auto",
-    help="By default journald under systemd, and otherwise text.",
-)
+@services.metrics
+@services.log_format
 @click.option("-v", "--verbose", is_flag=True, help="Log every change, and routine drops.")
 @click.option("--insecure", is_flag=True, help="Listen beyond loopback even without keys.")
 @observe.capture_option
@@ -58,7 +51,7 @@ def command(
     path: Path,
     check: bool,
     reloading: bool,
-    metrics: str | None,
+    metrics: HostPort | None,
     log_format: str,
     verbose: bool,
     **rest: Any,
@@ -67,13 +60,12 @@ def command(
 
     NODE_TOML comes from mcnode deploy. SIGHUP reloads it and the keys; SIGTERM stops the daemon.
     """
-    click.get_current_context().meta[JOURNALD] = log_format == "journald"
     path = path / NODE_FILE if path.is_dir() else path
     if reloading:
         reload(Options(path=path, socket=rest["socket"]).demand_socket, path, check=check)
         click.echo(f"{printable(str(path))} {'can be' if check else 'is'} reloaded.")
         return
-    options = Options(path=path, metrics=_metrics_address(metrics), **rest)
+    options = Options(path=path, metrics=metrics, **rest)
     site = options.read()
     service = Service(options, site)
     if check:
@@ -85,17 +77,3 @@ def command(
         return
     logs.configure(log_format, site.config.name, verbose=verbose)
     trio.run(service.run)
-
-
-def _metrics_address(text: str | None) -> HostPort | None:
-    if text is None:
-        return None
-    if importlib.util.find_spec("prometheus_client") is None:
-        raise InputError(
-            "--metrics needs prometheus-client, which is not installed; in a clone of mcnode, "
-            'run pip install ".[metrics]"'
-        )
-    port = text.removeprefix(":")
-    return parse_address(
-        "--metrics", f"127.0.0.1:{port}" if port.isdigit() else text, wildcard=True
-    )
