@@ -107,7 +107,7 @@ class Follower:
             link.greet(header, hello)
             self.groups[link.group].committed |= link.auction not in (0, auction)
             if hello.from_child:
-                life.serials.add(hello.revision)
+                life.revise(link.group, hello.revision)
 
     def _on_reset(
         self, link: LinkRecord, packet: Packet, header: Header, reset: Reset, life: Life

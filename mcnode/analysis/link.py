@@ -143,6 +143,7 @@ class LinkRecord:
     _unanswered: int = 0
     _latest: float | None = None
     _longest_pause: float = 0.0
+    _child_heard: float = 0.0
     _hello_down: Header | None = None
     _hello_up: Header | None = None
 
@@ -151,7 +152,7 @@ class LinkRecord:
             self._longest_pause = max(self._longest_pause, time - self._latest)
         self._latest = time
         if from_child and not dropped:
-            self._unanswered = 0
+            self._unanswered, self._child_heard = 0, time
 
     def greet(self, header: Header, hello: Hello) -> None:
         before = self._hello_up if hello.from_child else self._hello_down
@@ -163,7 +164,10 @@ class LinkRecord:
             self.child_hellos += 1
         else:
             self._hello_down, self._refused = header, hello.cut_off
-            self._unanswered += hello.wants_reply
+            # A Hello that confirms a Reset is repeated at once, with no doubt of the child.
+            quiet = (self._latest or 0.0) - self._child_heard
+            overdue = quiet > 2 * min(self._longest_pause, Timers().keep_alive)
+            self._unanswered += hello.wants_reply and (overdue or not header.number)
 
     @property
     def change(self) -> HoldUp | None:

@@ -74,13 +74,24 @@ def _spans(*spans: tuple[int, int]) -> list[tuple[int, int]]:
 class Life:
     """A node from one start to the next. `stamp` and `time` are those of its first datagram."""
 
-    __slots__ = ("_born", "_runs_on", "first_reset", "heard", "serials", "streams", "successor")
+    __slots__ = (
+        "_born",
+        "_runs_on",
+        "first_reset",
+        "heard",
+        "revisions",
+        "serials",
+        "streams",
+        "successor",
+    )
 
     def __init__(self, stamp: int, time: float) -> None:
         self._born = stamp, time
         self.streams: dict[int, Stream] = {}
         """By neighbour."""
         self.serials = Numbering()
+        self.revisions: dict[int, int] = {}
+        """The latest, by group."""
         self.first_reset = 0
         self.heard = 0.0
         self.successor: Life | None = None
@@ -114,6 +125,10 @@ class Life:
     @property
     def gappy(self) -> bool:
         return any(stream.cut or stream.sequences.missed for stream in self.streams.values())
+
+    def revise(self, group: int, revision: int) -> None:
+        self.serials.add(revision)
+        self.revisions[group] = max(self.revisions.get(group, 0), revision)
 
     def ask(self, number: int) -> None:
         self.serials.add(number)

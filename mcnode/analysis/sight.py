@@ -114,8 +114,8 @@ class Sight:
         life, serials = self._life, self._life.serials
         if not self._standing:
             # Only a later revision shows that a node asked nobody.
-            changed = serials.highest > self._serial and serials.whole(1, serials.highest)
-            return changed and not life.gappy and not self._children
+            latest = life.revisions.get(self._uplink.group, 0)
+            return latest > self._revision and serials.whole(1, latest) and not self._children
         if life.seen_from_start and serials.whole(1, min(self._first_serial + 1, serials.highest)):
             return True
         watched = self._uplink.child_hellos >= _KEEP_ALIVES

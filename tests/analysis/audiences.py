@@ -89,7 +89,8 @@ def check(seed, released=None):
         assert not (found := analysis_of(capture).violations), (name, found[0])
     assert result.converged, "the run itself did not converge"
     assert rates(analysis.result) == rates(result), "rates"
-    assert analysis.result.converged, ("converged", analysis.pending)
+    # A restarted source that meets no child sends nothing that shows when it stops waiting.
+    assert analysis.result.converged or not rates(result), ("converged", analysis.pending)
     for name, group in result.groups.items():
         rebuilt = analysis.result.groups[name]
         assert released or set(rebuilt.left) == set(group.left), "left"

@@ -32,7 +32,7 @@ def changed(*events, **plan):
     return record(replace(TWO_USERS, events=events), **plan)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(12), 282, 356])
 def test_a_seeded_audience_breaks_no_rule_and_ends_on_the_runs_rates(seed):
     analysis, _ = audiences.check(seed)
     assert analysis.epochs.checked > 0
