@@ -1,15 +1,23 @@
 # Every target does its own set-up, in a virtual environment.
 PYTHON ?= python3
 VENV ?= .venv
+IMAGE ?= build/guest
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench fuzz clean
+.PHONY: demo test test-systemd lint bench fuzz clean
 
 demo: $(VENV)/.has-core
 	$(BIN)/mcnode testbed examples/two-level.toml
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest --numprocesses auto $(ARGS)
+
+# Needs root, qemu-system-x86, debootstrap, openssh-client and ansible-core. It needs no KVM.
+test-systemd: $(VENV)/.has-test $(IMAGE)/disk.img
+	IMAGE=$(IMAGE) $(BIN)/pytest --exitfirst --verbose tests/systemd/story.py $(ARGS)
+
+$(IMAGE)/disk.img: tests/systemd/build-image | $(BIN)/pip
+	PYTHON=$(abspath $(BIN))/python $< $(IMAGE)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -7,6 +7,8 @@ import subprocess
 
 import pytest
 
+from mcnode.deploy.contents import UNIT_FILES
+from tests.fleet import free_ports
 from tests.support import ROOT, invoke
 
 PLAYBOOK = ROOT / "examples" / "playbook.yml"
@@ -28,7 +30,7 @@ def output(*command, **options):
 def out(tmp_path):
     scenario = invoke("examples", "two-users").stdout.replace('"b"', '"São Paulo"')
     scenario = scenario.replace("\nb =", '\n"São Paulo" =') + "[nodes]\n"
-    for port, node in enumerate(["s", "j", "a", '"São Paulo"'], 7440):
+    for port, node in zip(free_ports(4), ["s", "j", "a", '"São Paulo"'], strict=True):
         scenario += f'{node} = {{ address = "127.0.0.1:{port}" }}\n'
     (tmp_path / "scenario.toml").write_text(scenario)
     invoke("deploy", tmp_path / "scenario.toml", "--out", tmp_path / "out")
@@ -36,21 +38,26 @@ def out(tmp_path):
 
 
 @needs("systemd-analyze")
-def test_the_unit_verifies_and_is_hardened(out):
-    unit = out / "mcnode@.service"
+@pytest.mark.parametrize("name", UNIT_FILES)
+def test_the_unit_verifies_and_is_hardened(out, name):
+    unit = out / name
     assert output("systemd-analyze", "verify", unit) == ""
     report = output("systemd-analyze", "security", "--offline=true", unit)
     assert float(re.search(r"exposure level for \S+ ([\d.]+)", report)[1]) <= 2.0
 
 
-def test_the_units_own_command_lines_are_accepted(out):
+def test_the_units_own_command_lines_are_accepted(out, fleet):
     unit = (out / "mcnode@.service").read_text().replace("\\\n", "")
+    unit = re.sub(r"(/etc|%S|%t)/mcnode/%i", f"{out}/j", unit).replace("$MCNODE_OPTIONS", "")
     commands = re.findall(r"^Exec\w+=/usr/bin/env mcnode (.*)", unit, re.MULTILINE)
     assert len(commands) == 2
-    for command in commands:
-        command = re.sub(r"(/etc|%S|%t)/mcnode/%i|\$\{CREDENTIALS_DIRECTORY}", f"{out}/j", command)
-        words = shlex.split(command.replace("$MCNODE_OPTIONS", "--check"))
-        assert "is valid" in invoke(*words).stdout
+    # As under systemd, only the daemon itself gets the keys.
+    (out / "credentials").mkdir()
+    (out / "j" / "keys.toml").rename(out / "credentials" / "keys.toml")
+    start = shlex.split(commands[0].replace("${CREDENTIALS_DIRECTORY}", f"{out}/credentials"))
+    assert "is valid" in invoke(*start, "--check").stdout
+    fleet.spawn(*start, "--log-format", "json").expect(event="started")
+    assert "is reloaded" in invoke(*shlex.split(commands[1])).stdout
 
 
 @needs("ansible-playbook")
@@ -60,7 +67,7 @@ def test_the_playbook_places_each_nodes_files(out, tmp_path):
     options = {"env": os.environ | scratch | {"LC_ALL": "C.UTF-8"}}
     command = "ansible-playbook", "-i", out / "inventory.json", PLAYBOOK
     output(*command, "--syntax-check", **options)
-    settings = f"mcnode_root={root} ansible_become=false"
+    settings = f"mcnode_root={root} ansible_become=false mcnode_market_host=localhost"
     output(*command, "--tags", "files", "-e", settings, **options)
 
     assert (root / "etc/systemd/system/mcnode@.service").is_file()
@@ -69,3 +76,5 @@ def test_the_playbook_places_each_nodes_files(out, tmp_path):
     for folder in folders:
         assert stat.S_IMODE((folder / "keys.toml").stat().st_mode) == 0o600
         assert "is valid" in invoke("run", folder, "--check").stdout
+    assert stat.S_IMODE((root / "etc/mcnode-market/operator.toml").stat().st_mode) == 0o640
+    assert (root / "etc/systemd/system/mcnode-market.service").is_file()
