@@ -28,6 +28,8 @@ class Guest:
             f'User root\nIdentityFile "{image / "key"}"\nControlPath "{self._socket}"\n'
             "BatchMode yes\nStrictHostKeyChecking no\nUserKnownHostsFile /dev/null\n"
             "LogLevel error\nProxyCommand false\n"
+            # Without traffic, the serial port has been seen to stall for minutes.
+            "ServerAliveInterval 2\nServerAliveCountMax 1000\n"
         )
         proxy = f"ProxyCommand {shlex.join(map(str, qemu))}"
         self._command = ["ssh", "-F", self.config, "-M", "-N", "-o", proxy, "guest"]

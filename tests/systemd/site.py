@@ -66,7 +66,7 @@ class Site:
             "SSH_TRANSFER_METHOD": "piped",
             "PYTHON_INTERPRETER": "/usr/bin/python3",
             "PIPELINING": "true",
-            "TIMEOUT": "300",
+            "TIMEOUT": "30",
         }
         command = ["ansible-playbook", "-i", self.out / "inventory.json", *options]
         done = subprocess.run(
