@@ -6,12 +6,17 @@ from random import Random
 from mcnode import Faults, Incident, RateChange
 from mcnode.model.config import Timers, node_configs
 from mcnode.model.messages import METHODS
-from mcnode.model.standing import rosters
-from mcnode.operator.inquiry import Inquiry
+from mcnode.model.standing import by_group, rosters
+from mcnode.operator.inquiry import Inquiry, lasting
 from mcnode.operator.machine import TIMERS, Operator
 from mcnode.testbed.overlay import Change
 from mcnode.testbed.simulator import Simulator
 from mcnode.wire import codec
+
+
+def configs_of(scenario, method="sweep"):
+    options = {"method": METHODS[method], "tolerance": 1e-6, "timers": Timers()}
+    return node_configs(scenario, lambda *_: (bytes(32),), **options)
 
 
 class Stage:
@@ -19,13 +24,7 @@ class Stage:
 
     def __init__(self, scenario, *, method="sweep", seed=0, release=True, **faults):
         self.scenario, self.random, self.wire, self._timeline = scenario, Random(seed), [], []
-        self.configs = node_configs(
-            scenario,
-            lambda *_: (bytes(32),),
-            method=METHODS[method],
-            tolerance=1e-6,
-            timers=Timers(),
-        )
+        self.configs = configs_of(scenario, method)
         self.overlay = Simulator(self.configs, Faults(**faults), self.random, self._see)
         self.nodes = self.overlay.nodes
         self.new_operator()
@@ -45,7 +44,13 @@ class Stage:
         keys = {name: config.operator_keys for name, config in self.configs.items()}
         self.operator = Operator(keys, TIMERS, self.random)
         self.overlay.attach(self.operator)
-        scenario, names = self.scenario, sorted(self.configs)
+        self.deploy(self.scenario, None)
+
+    def deploy(self, scenario, node):
+        """Give one node its part of another scenario, or with None the operator."""
+        if node:
+            return self.reconfigure(configs_of(scenario)[node])
+        self.scenario, names = scenario, sorted(scenario.tree_nodes())
         self.inquiry = Inquiry(
             scenario.links, rosters(scenario), scenario.trees, names, lambda: self.now, 3.0
         )
@@ -68,6 +73,10 @@ class Stage:
 
     def result(self, wait=60):
         return self.inquiry.in_force(self.perform(self.inquiry.await_result(wait)))
+
+    def lasting(self):
+        standings = by_group(self.overlay.standings())
+        return all(lasting(g.source, standings[name]) for name, g in self.scenario.groups.items())
 
     def suffer(self, action, node):
         self.overlay.suffer(Incident(action, node, 0))

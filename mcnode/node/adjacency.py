@@ -96,6 +96,11 @@ class Adjacency(Timed):
         self._hello_sequence = self._hellos = 0
         self.introduced = False
 
+    def retime(self) -> None:
+        """Silence that was in order under the old hold time does not count against the new."""
+        self._heard = self._context.now
+        self.hello()
+
     def on_lateness(self) -> None:
         """The neighbour has become late, or has come back."""
 

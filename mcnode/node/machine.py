@@ -120,6 +120,7 @@ class Node:
         """Adopt a new configuration under the same name. What has not changed is not disturbed."""
         context = self._context
         assert config.name == context.config.name
+        retimed = config.timers != context.config.timers
         context.config, context.now = config, now
         context.edition += 1
         self._prices.drop_lapsed()
@@ -133,6 +134,8 @@ class Node:
             member = kept.pop(group, None) or Member(context, self._prices, group, held=self._held)
             self._members[member.id] = member
             member.take(role, neighbours)
+            for link in member.links if retimed else ():
+                link.retime()
         for member in kept.values():
             member.close()
         self._sources = [member for member in self._members.values() if member.uplink is None]

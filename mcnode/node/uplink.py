@@ -131,6 +131,8 @@ class Uplink(Adjacency):
         if number < self.number:
             raise PacketError(Drop.OUTDATED)
         if not reset.revision or reset.revision not in (self._in_use, self._revision):
+            if not self._in_use and self.neighbour.session.version > 1:
+                self._hold_up = HoldUp.VOID  # A reload has made this end anew, in mid-epoch.
             self._announced = False
             self.hello()
             raise PacketError(Drop.OUTDATED)

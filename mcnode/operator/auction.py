@@ -1,14 +1,14 @@
 """The operator's procedure for one clearing of a market: the auctioneer, joined to an overlay."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 
 from mcnode.market.auctioneer import OnRound, split_tolerance, unfilled
 from mcnode.market.demand import Observer, on_sale
 from mcnode.market.market import Market
 from mcnode.market.streams import Choice, Stream
-from mcnode.model.errors import InputError, McnodeError, listed
+from mcnode.model.errors import InputError, McnodeError, listed, quoted
 from mcnode.model.limits import MAX_LAYERS
 from mcnode.model.messages import Quota
 from mcnode.model.result import GroupResult, Result, all_finite, link_results, unbounded
@@ -163,7 +163,7 @@ class Auction:
         """Watch the sources alone until they are done, or until the leases need renewing."""
         inquiry = self._inquiry
         report = {"do": "report", "auction": self._number}
-        began = renewed = self._whole_at = inquiry.clock()
+        began = renewed = self._since = inquiry.clock()
         while True:
             yield Pause(min(max((inquiry.clock() - began) / 10, _SHORTEST_PAUSE), _LONGEST_PAUSE))
             tops = yield from self._ask(inquiry.sources, report | {"sources": True, "brief": True})
@@ -182,16 +182,27 @@ class Auction:
 
     def _complete(self, standings: Standings) -> bool:
         inquiry = self._inquiry
+        for _, _, stranger in self._strangers(standings):
+            raise McnodeError(
+                f"{quoted(stranger)} is in a tree, but not in operator.toml; use the one from the "
+                "latest deploy, and see ctl status"
+            )
         if inquiry.whole(standings):
-            self._whole_at = inquiry.clock()
+            self._since = inquiry.clock()
             return inquiry.agreed(standings)
-        if inquiry.clock() > self._whole_at + self._lease:
+        if inquiry.clock() > self._since + self._lease:
             missing = (n for g in inquiry.result(standings).groups.values() for n in g.missing)
             raise McnodeError(
                 f"an auction needs every receiver, but {listed(missing)} cannot be reached "
                 "from the source; see ctl status"
             )
         return False
+
+    def _strangers(self, standings: Standings) -> Iterator[tuple[str, str, str]]:
+        """The group, parent and name of each counted child that the operator does not know."""
+        for group in self._inquiry.rosters:
+            for node, standing in standings[group].items():
+                yield from ((group, node, c) for c in standing.children if c not in self._terms)
 
     def _prepare(self, clearing: int) -> Procedure[None]:
         groups = defaultdict(list)

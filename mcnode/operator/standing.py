@@ -6,6 +6,7 @@ rate in force. A node that drops out during a clearing stays out until the next,
 comes and goes cannot keep the clearing from its end.
 """
 
+import contextlib
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from mcnode.model.standing import Standings, agreed, reach
 from mcnode.node.control import Message
 from mcnode.operator import commit
 from mcnode.operator.auction import Auction
-from mcnode.operator.inquiry import Inquiry, check_replies, standings_in
+from mcnode.operator.inquiry import Inquiry, check_replies, lasting, standings_in
 from mcnode.operator.machine import Call, Interrupted, Pause, Procedure, Replies
 
 POLL = 0.5
@@ -52,6 +53,10 @@ class _Shrunk(Exception):
     """The rounds so far were for more nodes than are left."""
 
 
+class _Failed(Exception):
+    """This clearing cannot be put in force, though a later one may."""
+
+
 class StandingAuction(Auction):
     """`current` gives the overlay as it now is: another object whenever that has changed."""
 
@@ -68,7 +73,8 @@ class StandingAuction(Auction):
         self._leased = False
         self._out: set[str] = set()
         self._refusing: set[str] = set()
-        self._unreached: dict[str, set[str]] = defaultdict(set)
+        self._barred: set[tuple[str, str, str]] = set()
+        """The group, parent and name of each child that this clearing goes on without."""
         self._reach: dict[str, set[str]] | None = None
         self.idle_since: float | None = None
         """When the poll began that last found nothing to do."""
@@ -88,59 +94,60 @@ class StandingAuction(Auction):
                 while self._inquiry.clock() < until:
                     yield from self._poll()
                     yield Pause(POLL)
-        except Interrupted:
-            yield from self._release()
-        except McnodeError:
-            yield from self._release()
-            raise
-
-    def _release(self) -> Procedure[None]:
-        request = {"do": "abort", "auction": self._number}
-        requests = dict.fromkeys(self._inquiry.nodes, request)
-        yield Call(requests, self._inquiry.patience, firm=True, skips_silent=True)
+        except (Interrupted, McnodeError) as cause:
+            request = {"do": "abort", "auction": self._number}
+            requests = dict.fromkeys(self._inquiry.nodes, request)
+            yield Call(requests, self._inquiry.patience, firm=True, skips_silent=True)
+            if isinstance(cause, McnodeError):
+                raise
 
     def _clear_and_commit(self) -> Procedure[bool]:
         self._inquiry, self.idle_since = self._current(), None
-        self._began, rounds = self._inquiry.clock(), 0
-        self._out, self._refusing, self._unreached = set(), set(), defaultdict(set)
+        self._began, self._clearing = self._inquiry.clock(), self._clearing % (2**64 - 1) + 1
+        self._out, self._refusing, self._barred = set(), set(), set()
         if self._leased:
             self._tell(Began())
-        while True:
-            self._reach = None
-            try:
-                cleared = yield from self._clear()
-                break
-            except _Shrunk:
-                rounds += len(self.market.rounds) if self.market else 0
-        result = self.result()
-        self._clearing = self._clearing % (2**64 - 1) + 1
         try:
-            if not cleared:
-                raise McnodeError(f"the market did not clear in {result.stats.rounds} rounds")
-            yield from self._prepare(self._clearing)
-        except McnodeError as error:
-            self._tell(Trouble(str(error), failed=True))
+            rounds = yield from self._clear_and_prepare()
+        except _Failed as failure:
+            self._tell(Trouble(str(failure), failed=True))
             return False
         try:
             yield from self._commit(self._clearing)
         except McnodeError as error:
             self._tell(Trouble(str(error)))
-        missing = sorted({node for group in result.groups.values() for node in group.missing})
-        self._tell(
-            Cleared(rounds + result.stats.rounds, self._inquiry.clock() - self._began, missing)
+        missing = sorted(
+            {node for group in self.result().groups.values() for node in group.missing}
         )
+        self._tell(Cleared(rounds, self._inquiry.clock() - self._began, missing))
         # Whoever is back may now be counted again, on trial, which the next poll will notice.
-        self._unreached.clear()
+        self._barred.clear()
         yield from self._offer()
         return True
+
+    def _clear_and_prepare(self) -> Procedure[int]:
+        """Returns how many rounds that took."""
+        rounds, cleared = 0, None
+        while cleared is None:
+            self._reach = None
+            with contextlib.suppress(_Shrunk):
+                cleared = yield from self._clear()
+            rounds += len(self.market.rounds) if self.market else 0
+        if not cleared:
+            raise _Failed(f"the market did not clear in {rounds} rounds")
+        try:
+            yield from self._prepare(self._clearing)
+        except McnodeError as error:
+            raise _Failed(error) from None
+        return rounds
 
     def _poll(self) -> Procedure[bool]:
         """Renew the lease, and say whether a clearing is due."""
         inquiry, began = self._inquiry, self._inquiry.clock()
         requests = {node: {"do": "report", "auction": self._number} for node in inquiry.nodes}
         replies = yield Call(requests, self._patience, skips_silent=True)
-        replies = {node: reply for node, reply in replies.items() if "error" not in reply}
-        standings = standings_in(replies)
+        standings = standings_in({n: reply for n, reply in replies.items() if n in self._reports})
+        groups = [(roster.source, standings[name]) for name, roster in inquiry.rosters.items()]
         due = (
             self._current() is not inquiry
             or (bool(self._refusing) and began > self._began + self._lease)
@@ -148,6 +155,7 @@ class StandingAuction(Auction):
             or any(not replies[node].get("on_trial") for node in self._reports if node in replies)
             or any(s.waiting for group in standings.values() for s in group.values())
             or self._reached(standings) != self._reach
+            or any(agreed(*group) and not lasting(*group) for group in groups)
         )
         self.idle_since = None if due else began
         return due
@@ -170,27 +178,32 @@ class StandingAuction(Auction):
 
     def _trial_for(self, node: str) -> Message:
         absent = defaultdict(list)
-        for group, tree in self._inquiry.trees.items() if self._out or self._unreached else ():
-            for child in sorted(self._out | self._unreached.get(group, set())):
-                if tree.get(child) == node:
-                    absent[group].append(child)
+        for group, _, child in sorted(each for each in self._barred if each[1] == node):
+            absent[group].append(child)
+        for group, tree in self._inquiry.trees.items() if self._out else ():
+            for child in sorted(child for child in self._out if tree.get(child) == node):
+                absent[group].append(child)
         return super()._trial_for(node) | {"standing": True, "absent": absent}
 
     def _complete(self, standings: Standings) -> bool:
         inquiry = self._inquiry
+        commit.require_version_2(self._reports, "standing market")
+        self._barred.update(self._strangers(standings))
         for group, roster in inquiry.rosters.items():
             reports = standings[group]
             if roster.source in reports and not agreed(roster.source, reports, late=True):
+                if inquiry.clock() > self._since + self._lease:
+                    raise _Failed(f"group {quoted(group)} does not finish a split; see ctl status")
                 return False
         reached = self._reached(standings)
-        if self._reach is None:
-            for group, tree in inquiry.trees.items():
-                nodes = reached[group]
-                if lost := {n for n, parent in tree.items() if parent in nodes and n not in nodes}:
-                    self._unreached[group] |= lost
-        elif reached != self._reach:
+        if self._reach is not None and reached != self._reach:
             raise _Shrunk
         self._reach = reached
+        for group, tree in inquiry.trees.items():
+            nodes = reached[group]
+            self._barred |= {
+                (group, p, c) for c, p in tree.items() if p in nodes and c not in nodes
+            }
         return True
 
     def _call(self, requests: Mapping[str, Message]) -> Procedure[Replies]:

@@ -91,6 +91,9 @@ class Splitter:
         return sensitivity(utility, own.price) if utility and own else 0.0
 
     def _start(self, method: type[Search], question: Question, branches: Sequence[Branch]) -> None:
+        for branch in branches:
+            if branch.question and bool(branch.question.layers) != bool(question.layers):
+                branch.forget()  # Bounds from layers say nothing of a continuous demand.
         self.question = question
         self._own = branches[-1] if branches and branches[-1].utility else None
         self._search = method(branches, self._ask)
