@@ -72,9 +72,9 @@ def distance(prices: Floats, load: Floats, capacity: Floats) -> Round:
 
 
 class Observer:
-    """Turns an overlay's results, split to `tolerance`, into Demand."""
+    """Turns an overlay's results into Demand."""
 
-    def __init__(self, links: Sequence[Link], tolerance: float) -> None:
+    def __init__(self, links: Sequence[Link]) -> None:
         self._numbers = {link.ends: number for number, link in enumerate(links)}
 
     def demand(

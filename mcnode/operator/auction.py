@@ -104,7 +104,7 @@ class Auction:
             (p, c) for g, tree in trees.items() if g not in streams for c, p in tree.items()
         }
         market = self.market = Market(sold, streams, continuous, self._tolerance, self._last)
-        observer = Observer(sold, split_tolerance(self._tolerance))
+        observer = Observer(sold)
         while market.cleared is None:
             self._set_terms(sold, market)
             yield from self._offer(admit=not market.rounds)

@@ -38,7 +38,7 @@ def ration(
 ) -> Outcome:
     sold, rest = on_sale(scenario.links, scenario.tree_links()), continuous_part(scenario)
     market = Market(sold, streams(trees), rest.tree_links() if rest else (), tolerance)
-    forest, observer = rest and Forest(rest), Observer(sold, split_tolerance(tolerance))
+    forest, observer = rest and Forest(rest), Observer(sold)
     places = [scenario.positions[link.ends] for link in sold]
     groups: dict[str, GroupResult] = {}
     slopes: dict[tuple[str, str], float] = {}

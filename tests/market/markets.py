@@ -70,7 +70,7 @@ def auction(scenario, tolerance=1e-6, start=None, sold=None, reports=True):
     sold = on_sale(scenario.links, scenario.tree_links()) if sold is None else sold
     first = None if start is None else np.array([start.get(link.ends, 0.0) for link in sold])
     auctioneer, finer = Auctioneer(sold, tolerance, first), split_tolerance(tolerance)
-    forest, observer = Forest(scenario), Observer(sold, finer)
+    forest, observer = Forest(scenario), Observer(sold)
     while auctioneer.cleared is None:
         table = {link.ends: price for link, price in zip(sold, auctioneer.prices, strict=True)}
         prices = np.array([table.get(link.ends, 0.0) for link in scenario.links])

@@ -25,7 +25,7 @@ def trade(scenario, start=None):
     """The finished market, and the welfare that it reached."""
     sold, trees = on_sale(scenario.links, scenario.tree_links()), layered_trees(scenario)
     market = Market(sold, streams(trees), continuous_part(scenario).tree_links(), TOLERANCE, start)
-    observer = Observer(sold, 1e-6)
+    observer = Observer(sold)
     while market.cleared is None:
         groups = answers(scenario, sold, market.prices)
         choices = {name: Choice(*tree.choose(market.offers[name])) for name, tree in trees.items()}
@@ -36,7 +36,7 @@ def trade(scenario, start=None):
 def test_without_layers_it_is_the_continuous_auction():
     scenario = continuous_part(mixed(0))
     sold = on_sale(scenario.links, scenario.tree_links())
-    auctioneer, observer = Auctioneer(sold, TOLERANCE), Observer(sold, 1e-6)
+    auctioneer, observer = Auctioneer(sold, TOLERANCE), Observer(sold)
     while auctioneer.cleared is None:
         auctioneer.hear(observer.demand(answers(scenario, sold, auctioneer.prices), {}))
     market, _ = trade(scenario)

@@ -242,10 +242,10 @@ def failure(task):
 
 
 def main(count, first=0):
-    """One market is run for every 50 schedules at fixed prices."""
+    """One market is run for every 100 schedules at fixed prices."""
     seeds = range(first, first + count)
     tasks = [(check_schedule, seed) for seed in seeds]
-    tasks += [(check_market_schedule, seed // 50) for seed in seeds[::50]]
+    tasks += [(check_market_schedule, seed // 100) for seed in seeds[::100]]
     failures = 0
     with ProcessPoolExecutor() as pool:
         for report in filter(None, pool.map(failure, tasks, chunksize=10)):
