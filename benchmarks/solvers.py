@@ -58,6 +58,15 @@ def _rounds() -> Iterator[Figure]:
             target="all; median 20, most 45",
             met=all(cleared) and np.median(rounds) <= 20 and max(rounds) <= 45,
         )
+    counters: dict[str, Callable[[Scenario], int]] = {
+        "`solve`": lambda network: solve(network, market=True).stats.rounds,
+        "the auctioneer": lambda network: len(auction(network)[0].rounds),
+    }
+    for who, count in counters.items():
+        units = ([count(random_network(n, scale=s)) for s in (1e-6, 1, 1e11)] for n in range(60))
+        spread = max(max(counts) - min(counts) for counts in units)
+        what = f"Most that a unit of 1e-6 or 1e11 changes the rounds of {who}, 60 networks"
+        yield Figure(what, str(spread), target="at most 3", met=spread <= 3)
 
 
 def _routes(routes: int = 1000, count: int = 2000, hops: int = 10) -> Scenario:

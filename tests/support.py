@@ -99,10 +99,11 @@ def random_scenario(seed, most_nodes=12, capacities=False):
     return Scenario(links, {"g": Group("n0", receivers)})
 
 
-def random_network(seed, most_groups=30, most_nodes=60):
-    """A mesh whose capacities span three decades, at a scale from 1e-4 to 1e9, with many groups."""
+def random_network(seed, most_groups=30, most_nodes=60, scale=None):
+    """A mesh whose capacities span three decades, at a scale from 1e-6 to 1e11, with many groups."""
     random = Random(seed)
-    scale = 10.0 ** random.uniform(-4, 9)
+    drawn = 10.0 ** random.uniform(-6, 11)
+    scale = scale or drawn
     count = random.randint(5, most_nodes)
     edges = {(random.randrange(n), n) for n in range(1, count)}
     edges |= {tuple(sorted(random.sample(range(count), 2))) for _ in range(count // 2)}
