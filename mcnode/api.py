@@ -47,7 +47,6 @@ def solve(
     result = reference.solve(
         scenario, tolerance, market=market, compare=compare, exact=exact, time_limit=time_limit
     )
-    result = model.warned(result, scenario.warnings)
     _warn(result.warnings, callers=1)
     return public(result)
 

@@ -35,7 +35,13 @@ def plain_links(items: Sequence[Any]) -> list[Link] | None:
         return None
     if any(map(eq, parents, children)):
         return None
-    columns = {"parent": parents, "child": children, "price": prices, "capacity": capacities}
+    parents, children = _apart(parents), _apart(children)
+    columns: dict[str, list[Any]] = {
+        "parent": parents,
+        "child": children,
+        "price": prices,
+        "capacity": capacities,
+    }
     return build(Link, len(items), columns)
 
 
@@ -83,10 +89,15 @@ def _names(names: list[Any]) -> bool:
     return all(names) and max(map(len, names)) <= MAX_NAME
 
 
+def _apart(names: list[str]) -> list[str]:
+    """Copies. The originals lie all through the document's memory, and would keep it in use."""
+    copies = "\0".join(names).split("\0")
+    return copies if len(copies) == len(names) else names
+
+
 def _numbers(values: list[Any], *, zero: bool = False, unlimited: bool = False) -> list[float]:
     """As floats, or none unless `check_number` would take them all as they are."""
-    kinds = set(map(type, values))
-    if not kinds <= {float, int}:
+    if not set(map(type, values)) <= {float, int}:
         return []
     try:
         array = np.array(values, dtype=np.float64)
@@ -95,4 +106,4 @@ def _numbers(values: list[Any], *, zero: bool = False, unlimited: bool = False) 
     small = (array <= MAX_NUMBER) | (unlimited & (array == math.inf))
     if not (small & ~np.signbit(array)).all() or not (zero or array.all()):
         return []
-    return values if kinds == {float} else list(map(float, values))
+    return [float(values[0])] * len(values) if array.min() == array.max() else array.tolist()

@@ -40,6 +40,9 @@ def describe(result: Result, *, everything: bool = False, shares: bool = False) 
             yield from _shares(name, group, units)
     yield from _capacities(result, everything, units)
     yield from _footer(result)
+    if result.comparison:
+        yield ""
+        yield from columns(tables.comparison(result.comparison), right=(1, 2))
 
 
 def _title(name: str, group: GroupResult, units: Units) -> str:

@@ -5,16 +5,16 @@ level by level, hands each link the lower of its own cell and its parent's on th
 fixes a few more bits of every rate. A link whose cell falls below its parent's has parted from it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import count, pairwise, repeat
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mcnode.model.floats import INFINITY_BITS, SMALLEST, Floats, Indices
-from mcnode.model.scenario import Scenario
+from mcnode.model.scenario import Scenario, Tree, tree_positions
 from mcnode.model.utility import Utility, stack
 from mcnode.splitting.sensitivity import NUDGE
 
@@ -53,29 +53,31 @@ class Forest:
         self.link_slots: dict[str, Indices] = {}
         """For each group, the slots of its tree's links, in the tree's order."""
         self.receiver_slots: dict[str, Indices] = {}
-        parents: list[int] = []
-        links: list[int] = []
+        parents: list[Indices] = []
+        links: list[Indices] = []
         utilities: list[Utility] = []
+        first = 0
         for name, group in scenario.groups.items():
-            tree, first = scenario.trees[name], len(parents)
-            slots = dict(zip(tree, range(first, first + len(tree)), strict=True))
-            parents += [slots.get(parent, -1) for parent in tree.values()]
-            links += map(scenario.positions.__getitem__, zip(tree.values(), tree, strict=True))
-            self.link_slots[name] = np.arange(first, len(parents))
-            for node in sorted(group.receivers.keys() & tree.values()):
-                parents.append(slots[node])
-                links.append(-1)
-                slots[node] = len(parents) - 1
-            self.receiver_slots[name] = np.array([slots[node] for node in group.receivers])
+            above, own = _shape(scenario.trees[name], group.receivers)
+            size = len(above)
+            inner = np.flatnonzero(np.bincount(above + 1, minlength=size + 1)[own + 1])
+            above = np.append(above, own[inner])
+            own[inner] = np.arange(size, len(above))
+            parents.append(np.where(above < 0, -1, first + above))
+            links += [tree_positions(scenario, name), np.full(len(inner), -1)]
+            self.link_slots[name] = np.arange(first, first + size)
+            self.receiver_slots[name] = first + own
             utilities += group.receivers.values()
+            first += len(above)
 
-        order, ends = _by_level(np.array(parents))
+        parent = np.concatenate(parents)
+        order, ends = _by_level(parent)
         moved = np.empty_like(order)
         moved[order] = np.arange(len(order))
         for table in (self.link_slots, self.receiver_slots):
             table.update({name: moved[old] for name, old in table.items()})
-        self.parent: Indices = np.append(moved, -1)[np.array(parents)[order]]
-        self.link: Indices = np.array(links)[order]
+        self.parent: Indices = np.append(moved, -1)[parent[order]]
+        self.link: Indices = np.concatenate(links)[order]
         """Each slot's position in the scenario's links, or -1 for a receiver's free link."""
         self.utilities = utilities
         self.receivers: Indices = np.concatenate(list(self.receiver_slots.values()))
@@ -172,6 +174,13 @@ class Forest:
         for slots, _, parents, starts in reversed(self._levels):
             rate[parents] = np.maximum.reduceat(rate[slots], starts)
         return Solution(low, high, rate, share, charges)
+
+
+def _shape(tree: Tree, receivers: Collection[str]) -> tuple[Indices, Indices]:
+    """The place in the tree's order of each node's parent, or -1, and that of each receiver."""
+    places = dict(zip(tree, count()))
+    above = np.fromiter(map(places.get, tree.values(), repeat(-1)), np.int64, len(tree))
+    return above, np.fromiter(map(places.__getitem__, receivers), np.int64, len(receivers))
 
 
 def _rates(bits: Indices) -> Floats:

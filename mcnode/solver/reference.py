@@ -16,6 +16,7 @@ from mcnode.model.result import (
     all_finite,
     finite,
     link_results,
+    warned,
     welfare,
 )
 from mcnode.model.scenario import Ends, Scenario, check_bounded
@@ -27,9 +28,13 @@ from mcnode.solver.greedy import greedy
 from mcnode.solver.layered import LayeredTree, continuous_part, layered_trees
 from mcnode.solver.market import clear
 from mcnode.solver.rationing import Outcome, ration
-from mcnode.solver.results import group_results
+from mcnode.solver.results import group_results, link_rows
 
 TIME_LIMIT = 60.0
+_UNPROVEN = (
+    "this choice fits, but is not proven the best: the optimum lies between its welfare and the "
+    "bound. A longer --time-limit narrows that."
+)
 
 
 def check_options(*, market: bool, exact: bool, time_limit: float | None, compare: bool) -> None:
@@ -95,7 +100,8 @@ def solve(
     for name, group in scenario.groups.items():
         found = result.groups.get(name) or GroupResult(group.source, {}, [], {})
         groups[name] = replace(found, left=state.left(name), layers=group.layers)
-    return replace(result, groups=groups, unit=scenario.unit)
+    doubts = [*scenario.warnings, *[_UNPROVEN] * (exact and not result.converged)]
+    return warned(replace(result, groups=groups, unit=scenario.unit), doubts)
 
 
 def _solve(
@@ -134,12 +140,13 @@ def _solve(
         method="central",
         welfare=total,
         groups=groups,
-        # A link shows the price of the last group that uses it, so the continuous ones come last.
-        links=link_results(scenario.links, groups, tolerance, market=market),
+        links=link_rows(scenario, groups, tolerance, market=market),
         stats=Stats(tree_links=tree_links, rounds=len(rounds) or 1, seconds=seconds),
         auction=rounds,
         welfare_bound=None if total is None or outcome.gap is None else finite(total + outcome.gap),
     )
+    if not market:
+        return result
     return replace(result, unfilled=[(link.parent, link.child) for link in unfilled(result)])
 
 

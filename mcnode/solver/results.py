@@ -1,10 +1,13 @@
 """The central solver's arrays, read back as each group's result."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
+from mcnode.model.columns import NamedRows, Rows, column
 from mcnode.model.floats import Floats
-from mcnode.model.result import GroupResult, ReceiverResult, TreeLink
-from mcnode.model.scenario import Scenario
+from mcnode.model.result import GroupResult, LinkResult, ReceiverResult, TreeLink, excess_sign
+from mcnode.model.scenario import Scenario, tree_positions
 from mcnode.model.standing import padded
 from mcnode.solver.forest import Forest, Solution
 
@@ -20,31 +23,58 @@ def group_results(
         nodes[forest.receiver_slots[name]] = list(group.receivers)
         nodes[forest.link_slots[name]] = list(scenario.trees[name])
     roots = nodes[forest.splitting_roots(solution, tolerance)]
+    intervals = np.stack([low, high], axis=1)
 
     groups = {}
     for name, group in scenario.groups.items():
         tree, at = scenario.trees[name], forest.link_slots[name]
-        links = map(
+        links = NamedRows(
             TreeLink,
-            tree.values(),
-            price[at].tolist(),
-            solution.share[at].tolist(),
-            solution.rate[at].tolist(),
-            zip(low[at].tolist(), high[at].tolist(), strict=True),
-            roots[at].tolist(),
+            tree,
+            parent=list(tree.values()),
+            price=price[at],
+            share=solution.share[at],
+            rate=solution.rate[at],
+            interval=intervals[at],
+            splitting_root=roots[at],
         )
         at = forest.receiver_slots[name]
-        receivers = map(
+        receivers = NamedRows(
             ReceiverResult,
-            solution.rate[at].tolist(),
-            (price[at] + solution.share[at]).tolist(),
-            zip(low[at].tolist(), high[at].tolist(), strict=True),
-            roots[at].tolist(),
+            group.receivers,
+            rate=solution.rate[at],
+            price=price[at] + solution.share[at],
+            interval=intervals[at],
+            splitting_root=roots[at],
         )
-        groups[name] = GroupResult(
-            group.source,
-            dict(zip(group.receivers, receivers, strict=True)),
-            [],
-            dict(zip(tree, links, strict=True)),
-        )
+        groups[name] = GroupResult(group.source, receivers, [], links)
     return groups
+
+
+def link_rows(
+    scenario: Scenario, groups: Mapping[str, GroupResult], tolerance: float, *, market: bool
+) -> Rows[LinkResult]:
+    """What `link_results` gives, for groups whose trees are those of the scenario."""
+    links = scenario.links
+    price = np.zeros(len(links)) if market else np.array(column(links, "price"))
+    load, bounds = np.zeros(len(links)), np.zeros((len(links), 2))
+    # A market's layered groups go by quotas, so a link shows the price that the others pay.
+    for name in sorted(groups, key=lambda name: not groups[name].layers):
+        tree, at = groups[name].tree, tree_positions(scenario, name)
+        price[at] = column(tree, "price")
+        with np.errstate(over="ignore"):
+            load[at] += column(tree, "rate")
+            bounds[at] += column(tree, "interval")
+    capacity = np.array(column(links, "capacity"))
+    limited, signs = np.flatnonzero(capacity < np.inf), np.full(len(links), None)
+    known = zip(*bounds[limited].T.tolist(), capacity[limited].tolist(), strict=True)
+    signs[limited] = [excess_sign(low, high, most, tolerance) for low, high, most in known]
+    return Rows(
+        LinkResult,
+        parent=column(links, "parent"),
+        child=column(links, "child"),
+        price=price,
+        load=load,
+        capacity=capacity,
+        excess_sign=signs,
+    )

@@ -25,6 +25,7 @@ KILLED = {"incidents": [mcnode.Incident("kill", "s", 1)], "hold": 3}
     ("text", "command", "options", "words", "status"),
     [
         (MIXED, "simulate --market", {"market": True}, 'link from "j" to "a" is 50 with no', 0),
+        (MIXED, "solve --market", {"market": True}, 'link from "j" to "a" is 50 with no', 0),
         (SATED, "solve --market", {"market": True}, 'fills "s → a"', 0),
         (SATED, "simulate --market", {"market": True}, 'fills "s → a"', 0),
         (PRICED, "simulate --kill s@1 --hold 3", KILLED, "its source is down", 3),
