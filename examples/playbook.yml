@@ -47,11 +47,11 @@
       notes=/var/lib/mcnode-playbook
       state() { stat --dereference --format '%n %i %y' "$@" 2>/dev/null || true; }
 
-      # converge UNIT CHECK RELOADED_FILE [RESTARTED_FILE...]
+      # converge UNIT CHECK RELOADED_FILE [RESTARTED_FILE...]. A change of $fixed restarts it too.
       converge() {
         unit=$1 check=$2 reloaded=$(state "$3")
         shift 3
-        restarted=$(state "$(command -v mcnode)" "$@")
+        restarted=$(state "$(command -v mcnode)" "$@"; echo "${fixed-}")
         systemctl --quiet is-enabled "$unit" || { systemctl enable "$unit"; echo changed; }
         if ! systemctl --quiet is-active "$unit" ||
           [ "$restarted" != "$(cat "$notes/$unit.restarted" 2>/dev/null)" ]; then
@@ -248,6 +248,8 @@
             converge "mcnode@$name.service" "$check" node.toml \
               keys.toml environment /etc/systemd/system/mcnode@.service
             {% if item in relays %}
+            # A relay cannot tell systemd that a reload has failed, as it does for a new address.
+            fixed=$(grep -E '^(name|address|listen|relay_port)\b' node.toml || true)
             converge "mcnode-relay@$name.service" "$check" node.toml \
               relay-environment /etc/systemd/system/mcnode-relay@.service
             {% endif %}

@@ -55,8 +55,8 @@ class Site:
         return bool(self.config.operator_keys)
 
 
-def read_site(path: Path, key_file: Path | None = None) -> Site:
-    """`key_file` stands in for the one that the node's file names."""
+def read_site(path: Path, key_file: Path | None = None, *, keyless: bool = False) -> Site:
+    """`key_file` stands in for the one that the node's file names. `keyless` leaves that unread."""
     with at(path):
         text = read_text(path)
         fields = as_fields(
@@ -75,7 +75,7 @@ def read_site(path: Path, key_file: Path | None = None) -> Site:
             ),
         )
         site = _parse_site(fields, read_stamps(text))
-        if key_file is None and (named := fields.get("keys", KEY_FILE)) is not False:
+        if not (key_file or keyless) and (named := fields.get("keys", KEY_FILE)) is not False:
             if not isinstance(named, str) or "\0" in named:
                 raise InputError("keys must be the name of a key file in quotes, or false")
             key_file = path.parent / named

@@ -20,6 +20,7 @@ SERVICE = "--tags", "service"  # Copying files takes most of a run.
 J, MARKET = "mcnode@j", "mcnode-market"
 RELAYS = "mcnode-relay@s", "mcnode-relay@j"
 DEMAND = "mcnode demand /run/mcnode/j/demand.sock talk"
+COPY_NODE_FILES = "for node in s j; do cp site/$node/node.toml /etc/mcnode/$node/; done"
 # Ansible and systemd must both leave such a name alone.
 CAPTURE = "/var/lib/mcnode/j/é%i.pcap"
 
@@ -151,7 +152,7 @@ def test_the_playbook_fails_until_the_file_is_in_force(site, guest):
 def test_the_playbook_restarts_for_a_new_address(site, guest):
     s, j = site.pids()
     site.deploy(port=7442, weight=7)
-    guest.run("for node in s j; do cp site/$node/node.toml /etc/mcnode/$node/; done")
+    guest.run(COPY_NODE_FILES)
     site.play(*SERVICE)
     site.expect(7)
     assert site.pids()[0] == s and site.pids()[1] != j
@@ -215,6 +216,10 @@ def test_relays_forward_while_a_daemon_restarts(site, guest):
     assert guest.run(STREAM) == "frame"
     assert site.pids(*RELAYS) == pids
     wait_for_restart(guest, RELAYS[0], "STOP")
+    assert guest.run(STREAM) == "frame"
+    site.deploy(port=7443)
+    guest.run(COPY_NODE_FILES)
+    site.play(*SERVICE, mcnode_relay=True)
     assert guest.run(STREAM) == "frame"
     site.play(*SERVICE, mcnode_relay=False)
     assert [guest.show(unit, "ActiveState") for unit in RELAYS] == ["inactive"] * 2
