@@ -100,7 +100,7 @@ def random_scenario(seed, most_nodes=12, capacities=False):
 
 
 def random_network(seed, most_groups=30, most_nodes=60, scale=None):
-    """A mesh whose capacities span three decades, at a scale from 1e-6 to 1e11, with many groups."""
+    """A mesh with many groups. Its capacities span three decades, at a scale of 1e-6 to 1e11."""
     random = Random(seed)
     drawn = 10.0 ** random.uniform(-6, 11)
     scale = scale or drawn
