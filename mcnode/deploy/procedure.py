@@ -9,7 +9,7 @@ from typing import Any
 from mcnode.deploy.contents import contents, next_record
 from mcnode.deploy.folder import Changes, update
 from mcnode.deploy.record import Record, read_record
-from mcnode.files.scenario_file import load
+from mcnode.files.scenario_file import read_scenario
 from mcnode.model.errors import InputError, at, counted, listed, printable
 from mcnode.model.scenario import Scenario, check_bounded
 from mcnode.splitting.cost import bisection_warning
@@ -25,7 +25,9 @@ def deploy(
     force: bool,
 ) -> tuple[Record, Record, Changes]:
     """The folder's record before and after, and what changed. `settings` replace earlier ones."""
-    scenario, earlier = load(path), read_record(out)
+    scenario, earlier = read_scenario(path), read_record(out)
+    for warning in scenario.warnings:
+        warn(warning)
     record = replace(earlier, settings=replace(earlier.settings, **settings))
     if rotate and not (earlier.keys and record.settings.authenticate):
         raise InputError(f"{printable(str(out))}: it has no keys to rotate; deploy with keys first")

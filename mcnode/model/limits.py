@@ -3,10 +3,8 @@
 import math
 import os
 from collections.abc import Iterable
-from numbers import Integral, Real
+from numbers import Integral, Rational, Real
 from typing import TypeVar
-
-import numpy as np
 
 from mcnode.model.errors import InputError, quoted
 from mcnode.model.units import AS_WRITTEN, BitRate, read_number
@@ -22,6 +20,7 @@ MAX_TOPOLOGY_LINKS = 1_000_000
 MAX_COLUMNS = 1000
 MAX_LAYERS = 32
 MAX_NAME = 1000
+MIN_ALPHA, MAX_ALPHA = 1e-4, 1e3
 MAX_NUMBER = 1e100  # Sums and products of a few such numbers still fit a float64.
 
 DEFAULT_TOLERANCE = 1e-6
@@ -70,8 +69,8 @@ def check_number(what: str, value: object, *, zero: bool = False, unlimited: boo
     wanted = "a number that is 0 or more" if zero else "a number above 0"
     if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
         raise InputError(f"{what} is {'None' if value is None else quoted(value)}; give {wanted}")
-    if isinstance(value, np.floating):
-        value = float(value)  # A narrower type would overflow in the comparisons.
+    if not isinstance(value, float | Rational):
+        value = float(value)  # numpy's narrower types would overflow in the comparisons.
     if value != value:
         raise InputError(f"{what} is NaN (not a number); give {wanted}")
     if value < 0:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from itertools import compress, filterfalse
+from itertools import chain, compress, filterfalse
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -15,7 +15,9 @@ from mcnode.model.events import DemandEvent, Event, LinkEvent
 from mcnode.model.floats import Indices
 from mcnode.model.layers import Layers, check_layers, check_utility
 from mcnode.model.limits import (
+    MAX_ALPHA,
     MAX_NODES,
+    MIN_ALPHA,
     check_items,
     check_kind,
     check_name,
@@ -25,7 +27,7 @@ from mcnode.model.limits import (
 )
 from mcnode.model.rates import Conversion, have_unit
 from mcnode.model.units import BitRate, check_unit
-from mcnode.model.utility import Utility
+from mcnode.model.utility import Alpha, Utility
 
 Ends: TypeAlias = tuple[str, str]
 Tree: TypeAlias = dict[str, str]
@@ -143,8 +145,8 @@ class Scenario:
         object.__setattr__(self, "events", self._checked_events())
         if self.unit is not None:
             object.__setattr__(self, "unit", check_unit(self.unit))
-        if self._has_units():
-            self._convert()
+        slips = self._convert() if self._has_units() else ()
+        object.__setattr__(self, "warnings", (*slips, *self._extreme_alphas()))
 
     @cached_property
     def positions(self) -> Mapping[Ends, int]:
@@ -171,8 +173,23 @@ class Scenario:
         utilities += [e.demand for e in events if isinstance(e, DemandEvent) and e.demand]
         return BitRate in set(map(type, rates)) or have_unit(utilities)
 
-    def _convert(self) -> None:
-        """Bring the rates that have a unit of their own into the scenario's."""
+    def _extreme_alphas(self) -> tuple[str, ...]:
+        """Released files may hold any alpha, so this is no error."""
+        demands = chain(
+            ((g, *pair) for g, group in self.groups.items() for pair in group.receivers.items()),
+            ((e.group, e.node, e.demand) for e in self.events if isinstance(e, DemandEvent)),
+        )
+        for group, node, utility in demands:
+            if type(utility) is Alpha and not MIN_ALPHA <= utility.alpha <= MAX_ALPHA:
+                return (
+                    f"receiver {quoted(node)} in group {quoted(group)} has alpha "
+                    f"{utility.alpha:g}, but results hold only from {MIN_ALPHA:g} to {MAX_ALPHA:g}."
+                    " Use a table for a nearly linear utility, and a max_rate for a fixed demand.",
+                )
+        return ()
+
+    def _convert(self) -> tuple[str, ...]:
+        """Bring the rates that have a unit of their own into the scenario's. Returns warnings."""
         to = Conversion(self.unit)
 
         def limited(link: _Limited) -> _Limited:
@@ -199,8 +216,9 @@ class Scenario:
             else replace(e, demand=e.demand and demand(e.group, e.node, e.demand))
             for e in self.events
         )
-        for name, value in (("groups", groups), ("events", events), ("warnings", to.warnings())):
-            object.__setattr__(self, name, value)
+        object.__setattr__(self, "groups", groups)
+        object.__setattr__(self, "events", events)
+        return to.warnings()
 
     def _checked_events(self) -> tuple[Event, ...]:
         check_kind("events", self.events, Iterable, "a list of them")

@@ -131,10 +131,13 @@ class Alpha(Utility):
             return -math.inf
 
     def _marginal(self, rates: Floats) -> Floats:
-        return _positive(self.weight * rates**-self.alpha)
+        root = rates ** (self.alpha / -2)  # The whole power can overflow before the product.
+        return _positive(self.weight * root * root)
 
     def _demand(self, price: Any) -> Any:
-        return (self.weight / price) ** (1 / self.alpha)
+        ratio = self.weight / price
+        by_logs = np.exp((np.log(self.weight) - np.log(price)) / self.alpha)
+        return np.where((ratio > 1e-300) & (ratio < 1e300), ratio ** (1 / self.alpha), by_logs)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -148,11 +151,13 @@ class Exp(Utility):
         return -math.expm1(-rate / self.scale)
 
     def _marginal(self, rates: Floats) -> Floats:
-        return _positive(self.weight / self.scale * np.exp(-rates / self.scale))
+        root = np.exp(rates / self.scale / -2)  # In this order, no infinity meets a zero.
+        return _positive(self.weight * root / self.scale * root)
 
     def _demand(self, price: Any) -> Any:
         first = self.weight / self.scale
-        return np.where(price < first, self.scale * (np.log(first) - np.log(price)), 0.0)
+        top = np.where(first < math.inf, np.log(first), np.log(self.weight) - np.log(self.scale))
+        return np.where(price < first, self.scale * (top - np.log(price)), 0.0)
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,7 +4,8 @@ from random import Random
 import numpy as np
 import pytest
 
-from mcnode import Alpha, Custom, Exp, Log, Log1p, Table
+import mcnode
+from mcnode import Alpha, Custom, Exp, Group, Link, Log, Log1p, Scenario, Table
 from mcnode.model.utility import stack
 from tests.support import random_utility
 
@@ -39,3 +40,28 @@ def test_a_stack_agrees_with_its_utilities_one_by_one():
         marginals = [utility.marginal(rate).item() for utility, rate in pairs]
         assert stacked.demand(points[rows])[:, 0] == pytest.approx(demands, rel=1e-12)
         assert stacked.marginal(points[rows])[:, 0] == pytest.approx(marginals, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("utility", "rate", "price"),
+    [
+        (Exp(weight=1e100, scale=1e-250), 350 * math.log(10) * 1e-250, 1),
+        (Alpha(weight=1e100, alpha=40), 1e10, 1e-300),
+        (Alpha(weight=1e-300, alpha=40), 1e-10, 1e100),
+    ],
+)
+def test_a_curve_holds_where_only_a_step_of_its_formula_would_overflow(utility, rate, price):
+    assert utility.demand(price) == pytest.approx(rate, rel=1e-11, abs=0)
+    assert utility.marginal(np.array([rate])).item() == pytest.approx(price, rel=1e-11, abs=0)
+    assert not np.isnan(utility.marginal(np.array([0, 1e-300, 1, 1e300, math.inf]))).any()
+
+
+@pytest.mark.parametrize("alpha", [1e-4, 1e3])
+def test_solver_and_overlay_agree_at_both_ends_of_the_range_of_alpha(alpha):
+    links = [Link("s", "j", price=3), Link("j", "a", price=0.5), Link("j", "b", price=0.5)]
+    receivers = {"a": Alpha(alpha=alpha, weight=2.0001), "b": Alpha(alpha=alpha, weight=2)}
+    scenario = Scenario(links, {"g": Group("s", receivers)})
+    for result in (mcnode.solve(scenario), mcnode.simulate(scenario)):
+        a = result.groups["g"].receivers["a"]
+        assert a.rate == pytest.approx(1.000025 ** (1 / alpha), rel=1e-6)
+        assert a.price == pytest.approx(2.0001 / 1.000025, rel=1e-6)
