@@ -8,16 +8,19 @@ provisioning I", Mathematical Methods of Operations Research 65 (2007) 199-228.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from mcnode.files.scenario_file import load, save
-from mcnode.model.errors import InputError, McnodeError
-from mcnode.model.events import DemandEvent, LinkEvent
-from mcnode.model.layers import Layers
-from mcnode.model.result import GroupResult, LinkResult, RateChange, ReceiverResult, Stats
-from mcnode.model.scenario import Group, Host, Link, Scenario
-from mcnode.model.utility import Alpha, Custom, Exp, Log, Log1p, Table, Utility
-
-# A daemon imports this package too, so what it never runs is loaded at its first use.
+# Every command imports this package, and `mcnode demand` has to start in a blink.
 _LAZY = {
+    **dict.fromkeys(("load", "save"), "files.scenario_file"),
+    **dict.fromkeys(("InputError", "McnodeError"), "model.errors"),
+    **dict.fromkeys(("DemandEvent", "LinkEvent"), "model.events"),
+    "Layers": "model.layers",
+    **dict.fromkeys(
+        ("GroupResult", "LinkResult", "RateChange", "ReceiverResult", "Stats"), "model.result"
+    ),
+    **dict.fromkeys(("Group", "Host", "Link", "Scenario"), "model.scenario"),
+    **dict.fromkeys(
+        ("Alpha", "Custom", "Exp", "Log", "Log1p", "Table", "Utility"), "model.utility"
+    ),
     "Result": "report.result",
     **dict.fromkeys(("run_testbed", "simulate", "solve"), "api"),
     **dict.fromkeys(("TiedDemand", "reset_demand", "set_demand"), "client.demands"),
@@ -32,6 +35,13 @@ if TYPE_CHECKING:
     from mcnode.api import run_testbed, simulate, solve
     from mcnode.client.demands import TiedDemand, reset_demand, set_demand
     from mcnode.client.rates import Rate, follow
+    from mcnode.files.scenario_file import load, save
+    from mcnode.model.errors import InputError, McnodeError
+    from mcnode.model.events import DemandEvent, LinkEvent
+    from mcnode.model.layers import Layers
+    from mcnode.model.result import GroupResult, LinkResult, RateChange, ReceiverResult, Stats
+    from mcnode.model.scenario import Group, Host, Link, Scenario
+    from mcnode.model.utility import Alpha, Custom, Exp, Log, Log1p, Table, Utility
     from mcnode.report.result import Result
     from mcnode.testbed.faults import Faults, Incident
     from mcnode.topology.api import from_networkx, generate, import_topology, to_networkx

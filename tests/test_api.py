@@ -82,11 +82,19 @@ def test_the_examples_print_what_the_page_shows(tmp_path):
         assert printed == output
 
 
-def test_importing_the_package_loads_only_what_a_daemon_needs():
-    program = "import sys, mcnode; assert 'solve' in dir(mcnode); print(*sys.modules)"
+@pytest.mark.parametrize(
+    ("module", "heavy"),
+    [
+        ("run", "mcnode.market"),
+        ("demand", "numpy trio construct"),
+    ],
+)
+def test_a_daemon_and_its_client_load_only_what_they_need(module, heavy):
+    program = f"import sys, mcnode.cli.commands.{module}; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", program], text=True).split())
     ours = (f"mcnode.{name}" for name in ("report", "solver", "testbed", "topology"))
-    assert not loaded & {"scipy", "networkx", "dpkt", *ours}
+    assert not loaded & {"scipy", "networkx", "dpkt", *ours, *heavy.split()}
+    assert "solve" in dir(mcnode)
 
 
 @pytest.mark.parametrize("name", ARGUMENTS)

@@ -5,15 +5,16 @@ import json
 import threading
 import time
 from collections.abc import Mapping
-from typing import Any, Literal, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 
 from mcnode.client.sockets import DEMAND_SOCKET, Connection, Place, locate
-from mcnode.files.parts import utility_fields
 from mcnode.model.errors import InputError, McnodeError, printable
 from mcnode.model.limits import check_kind, check_name
-from mcnode.model.utility import Utility
 
-Demand: TypeAlias = Utility | Mapping[str, Any] | Literal[False] | None
+if TYPE_CHECKING:
+    from mcnode.model.utility import Utility
+
+Demand: TypeAlias = "Utility | Mapping[str, Any] | Literal[False] | None"
 """A mapping is a utility as a file has it. None leaves, as in an event, and so does False."""
 
 _RETRY = 0.25
@@ -37,6 +38,10 @@ def send_demand(socket: Place, group: str, written: object) -> None:
 
 
 def _written(demand: Demand) -> object:
+    # These load numpy, which the command does without.
+    from mcnode.files.parts import utility_fields
+    from mcnode.model.utility import Utility
+
     if demand is None or demand is False:
         return False
     if isinstance(demand, Utility):

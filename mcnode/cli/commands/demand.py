@@ -3,7 +3,6 @@ from pathlib import Path
 
 import click
 
-from mcnode.cli.output import note
 from mcnode.client.demands import Tie, send_demand
 from mcnode.files.document import parse_document
 from mcnode.model.errors import InputError, McnodeError
@@ -28,7 +27,7 @@ def command(path: Path, group: str, text: str, tied: bool) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         tie.hold(written)
-        note("The demand holds until this command is stopped.")
+        click.echo("The demand holds until this command is stopped.", err=True)
         tie.wait()
     except KeyboardInterrupt:
         return
