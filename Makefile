@@ -4,7 +4,7 @@ VENV ?= .venv
 IMAGE ?= build/guest
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-systemd lint bench fuzz clean
+.PHONY: demo test test-systemd schedules lint bench fuzz clean
 
 demo: $(VENV)/.has-core
 	$(BIN)/mcnode testbed examples/two-level.toml
@@ -18,6 +18,10 @@ test-systemd: $(VENV)/.has-test $(IMAGE)/disk.img
 
 $(IMAGE)/disk.img: tests/systemd/build-image | $(BIN)/pip
 	PYTHON=$(abspath $(BIN))/python $< $(IMAGE)
+
+# ARGS is a count of seeded fault schedules, and then a first seed.
+schedules: $(VENV)/.has-test
+	$(BIN)/python -m tests.testbed.schedules $(or $(ARGS),20000)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -3,13 +3,10 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 
-from mcnode.files.disk import read_text
-from mcnode.files.document import as_fields, is_json, parse_document
-from mcnode.files.node_file import NODE_FILE, RELAY_OFFSET, Site, _parse_site
+from mcnode.files.node_file import RELAY_OFFSET, Site
 from mcnode.model.address import HostPort, listening_address, parse_address
-from mcnode.model.errors import InputError, at, counted, quoted, suggestion
+from mcnode.model.errors import InputError, counted, quoted, suggestion
 from mcnode.model.units import UNITS
 from mcnode.relay.header import channels
 
@@ -33,20 +30,6 @@ class Places:
     routes: Mapping[str, Route]
     unused: list[str] = field(default_factory=list)
     """Why some of --in and --out have no effect."""
-
-
-def read_keyless(path: Path) -> Site:
-    with at(path):
-        fields = as_fields(
-            f"the {NODE_FILE} that mcnode deploy writes",
-            parse_document(read_text(path), as_json=is_json(path)),
-            required=("name", "address", "neighbours", "groups"),
-            optional=(
-                *("version", "listen", "keys", "hold"),
-                *("method", "tolerance", "unit", "relay_port"),
-            ),
-        )
-        return _parse_site(fields, {})
 
 
 def parse_ends(option: str, texts: Iterable[str]) -> dict[str, HostPort]:

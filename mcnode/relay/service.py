@@ -10,13 +10,14 @@ import trio
 
 from mcnode.daemon import logs
 from mcnode.daemon.notify import feed_watchdog, notify, notify_reloading
+from mcnode.files.node_file import read_site
 from mcnode.model.address import HostPort
 from mcnode.model.errors import InputError, McnodeError, at, listed, quoted
 from mcnode.relay.counts import Lookout
 from mcnode.relay.feed import follow
 from mcnode.relay.forwarder import Forwarder
 from mcnode.relay.network import bind
-from mcnode.relay.places import Places, find_places, read_keyless
+from mcnode.relay.places import Places, find_places
 
 _SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1
 
@@ -80,7 +81,7 @@ class Service:
 
     def _read(self) -> tuple[str, Places]:
         options = self._options
-        site = read_keyless(options.path)
+        site = read_site(options.path, keyless=True)
         with at(options.path):
             return site.config.name, find_places(site, options.ins, options.outs)
 
