@@ -307,8 +307,9 @@ async def test_constant_change_logs_little_and_ends_on_the_last_word(
 async def test_the_daemons_group_may_set_demands_but_not_reload(desk, tmp_path, member):
     """From a working folder that the client cannot enter, too."""
     program = f"""
-import os, mcnode
+import os
 from pathlib import Path
+from mcnode import McnodeError, set_demand
 from mcnode.client.sockets import Connection
 folder = f"/proc/self/fd/{{os.open({str(tmp_path)!r}, os.O_PATH)}}"
 import fcntl, resource
@@ -316,9 +317,9 @@ os.setgroups([{os.getegid()}] * {member})
 os.setgid(65534)
 os.setuid(65534)
 try:
-    mcnode.set_demand(folder, "video", None)
+    set_demand(folder, "video", None)
     Connection(Path(folder, "demand.sock")).ask({{"reload": True}})
-except mcnode.McnodeError as error:
+except McnodeError as error:
     print(error)
 """
     tmp_path.chmod(0o755)
