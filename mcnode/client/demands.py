@@ -38,12 +38,12 @@ def send_demand(socket: Place, group: str, written: object) -> None:
 
 
 def _written(demand: Demand) -> object:
+    if demand is None or demand is False:
+        return False
     # These load numpy, which the command does without.
     from mcnode.files.parts import utility_fields
     from mcnode.model.utility import Utility
 
-    if demand is None or demand is False:
-        return False
     if isinstance(demand, Utility):
         return utility_fields(demand)
     check_kind("demand", demand, Mapping, "a utility such as mcnode.Log(), or None to leave")
