@@ -13,8 +13,10 @@ import pytest
 
 from tests.released.conftest import release  # noqa: F401
 from tests.support import ROOT, invoke
-from tests.systemd.guest import wait_for
+from tests.systemd.guest import PATIENCE, wait_for
 from tests.systemd.site import LAYERED, build_wheel
+
+pytestmark = pytest.mark.timeout(3 * PATIENCE)  # Under emulation, one playbook takes minutes.
 
 SERVICE = "--tags", "service"  # Copying files takes most of a run.
 J, MARKET = "mcnode@j", "mcnode-market"
