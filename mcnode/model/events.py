@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TypeAlias, cast
 
 from mcnode.model.errors import InputError
-from mcnode.model.limits import check_kind, check_name, check_number
+from mcnode.model.limits import check_kind, check_name, check_number, check_rate
 from mcnode.model.utility import Utility
 
 
@@ -47,7 +47,7 @@ class LinkEvent:
         if self.price is not None:
             object.__setattr__(self, "price", check_number("price", self.price, zero=True))
         if self.capacity is not None:
-            capacity = check_number("capacity", self.capacity, unlimited=True)
+            capacity = check_rate("capacity", self.capacity, unlimited=True)
             object.__setattr__(self, "capacity", capacity)
 
 

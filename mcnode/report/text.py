@@ -168,7 +168,8 @@ def _capacities(result: Result, everything: bool, units: Units) -> Iterator[str]
         yield from columns(rows, right=range(1, 3 + priced))
     if more := total - len(shown):
         idle = " with no load" * (len(shown) == len(links))
-        yield f"... and {more:,} more{idle}; add --all to see them."
+        rest = f"... and {more:,} more{idle}" if shown else "None has a load"
+        yield f"{rest}; add --all to see them."
     yield ""
 
 

@@ -116,6 +116,8 @@ class Run:
 
     def conduct(self, overlay: Overlay) -> Result:
         self._overlay, script = overlay, self._script
+        if doomed := not overlay.virtual and script.last_time > self._plan.timeout:
+            self._warn_of_timeout()
         while not overlay.connected() and self._in_time(lambda: "daemons are meeting"):
             overlay.run(overlay.now + _TICK)
         self._before = self._after = overlay.tally()
@@ -126,18 +128,35 @@ class Run:
             result = self._auction(overlay.operator)
         else:
             result = self._stand(overlay.operator)
-        if self._plan.progress and (
-            dead := script.killed & {r.source for r in self._rosters.values()}
-        ):
-            self._plan.progress(
-                "Warning: a group has no result while its source is down; "
-                f"--restart {listed(sorted(dead))}."
+        if not script.ended and not doomed:
+            self._warn_of_timeout()
+        if dead := script.killed & {r.source for r in self._rosters.values()}:
+            self._warn(
+                f"a group has no result while its source is down; --restart {listed(sorted(dead))}."
             )
         timeline, lags = script.account(overlay)
+        if self._plan.tap and self._plan.market and result.converged:
+            self._await_rest()
         worth = welfare(script.state.groups, result.groups)
         return replace(
             result, welfare=worth, unit=self._scenario.unit, timeline=timeline, lags=lags
         )
+
+    def _warn(self, message: str) -> None:
+        if self._plan.progress:
+            self._plan.progress(f"Warning: {message}")
+
+    def _warn_of_timeout(self) -> None:
+        self._warn(
+            f"the run times out before its last event or incident, at {self._script.last_time:g} s,"
+            " so the result is that of an earlier state; raise --timeout."
+        )
+
+    def _await_rest(self) -> None:
+        """A commit starts one more split, and a capture that ended amid it would show no result."""
+        overlay = self._overlay
+        while not self._agreed(by_group(overlay.standings())) and self._in_time(self._describe):
+            overlay.run(overlay.now + _TICK)
 
     def _split(self) -> Result:
         overlay, signs = self._overlay, self._plan.until == "signs"
@@ -307,4 +326,5 @@ class Run:
 
     def _describe(self) -> str:
         sent = self._overlay.tally().datagrams - self._before.datagrams
-        return f"splitting, {sent:,} datagrams so far"
+        doing = "splitting" if self._script.ended else "playing events"
+        return f"{doing}, {sent:,} datagrams so far"

@@ -34,8 +34,7 @@ class Script:
         """For each event that changed something, how many of its groups have yet to show that."""
         self._capacity_events: list[int] = []
         self._lags: list[float | None] = [None] * len(scenario.events)
-        self._timeline: list[RateChange] = []
-        self._last: dict[tuple[str, str], tuple[float, float]] = {}
+        self._deaths: list[RateChange] = []
         self.zero = 0.0
         self.capacity_changes = 0
         steps: list[Event | Incident] = [*scenario.events, *incidents]
@@ -49,6 +48,11 @@ class Script:
     def ended(self) -> bool:
         return not self._steps
 
+    @property
+    def last_time(self) -> float:
+        """Of the steps that are still to come."""
+        return self._steps[-1][1].at if self._steps else 0.0
+
     def play(self, overlay: Overlay) -> float:
         """Carry out what is due, and return the time of the next step."""
         while self._steps and self.zero + self._steps[0][1].at <= overlay.now:
@@ -59,6 +63,12 @@ class Script:
                 (victims.add if step.action in ("kill", "partition") else victims.discard)(
                     step.node
                 )
+                if step.action == "kill":
+                    self._deaths += (
+                        RateChange(overlay.now, name, step.node, 0.0, 0.0, 0 if g.layers else None)
+                        for name, g in self._scenario.groups.items()
+                        if step.node in g.receivers
+                    )
             elif change := self._apply(number, step):
                 self._awaited[number] = len(change.groups)
                 overlay.reconfigure(change)
@@ -80,16 +90,18 @@ class Script:
 
     def account(self, overlay: Overlay) -> tuple[list[RateChange], list[float | None]]:
         """The timeline, and each event's lag."""
-        for record in sorted(overlay.records(), key=lambda each: each.time):
+        timeline: list[RateChange] = []
+        last: dict[tuple[str, str], tuple[float, float]] = {}
+        for record in sorted([*overlay.records(), *self._deaths], key=lambda each: each.time):
             time = round(record.time - self.zero, 9)
             if isinstance(record, Effect):
                 self._awaited[record.event] -= 1
                 if not self._awaited[record.event]:
                     self._lags[record.event] = time - self._scenario.events[record.event].at
-            elif self._last.get(key := (record.group, record.node)) != (record.rate, record.price):
-                self._last[key] = record.rate, record.price
-                self._timeline.append(replace(record, time=time))
-        return self._timeline, self._lags
+            elif last.get(key := (record.group, record.node)) != (record.rate, record.price):
+                last[key] = record.rate, record.price
+                timeline.append(replace(record, time=time))
+        return timeline, self._lags
 
     def _apply(self, number: int, event: Event) -> Change | None:
         if isinstance(event, DemandEvent):

@@ -30,6 +30,12 @@ def test_rates_are_scaled_to_suit_loopback(tmp_path, size, scale):
     assert "taken to be in Mbit/s" in unit and f" {scale} times these rates" in scaled
 
 
+def test_the_measured_rates_stay_out_of_csv():
+    done = invoke("testbed", "example:layers", "--stream", 0.2, "--processes", 1, "--csv")
+    assert [line.count(",") for line in done.stdout.splitlines()] == [9] * 4
+    assert "Layered streams for 0.2 s" in done.stderr
+
+
 def test_what_cannot_be_streamed_is_refused():
     for arguments, message in [
         ("example:two-users --stream 1", "needs a group with layers"),

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from mcnode import Group, Link, Log, Scenario, load, save, solve
+from mcnode import Group, Link, Log, Log1p, Scenario, load, save, solve
 from mcnode.report.units import Units
 from mcnode.topology.generate import generate
 from tests.support import invoke
@@ -113,3 +113,9 @@ def test_every_link_that_a_summary_counts_is_listed_or_owned_up_to():
     assert sum(" → " in line for line in lines) == 9
     assert "... and 1 more with no load; add --all to see them." in lines
     assert sum(" → " in line for line in words("solve", "example:video", "--all")) == 10
+
+
+def test_links_that_all_lie_idle_are_not_called_more(tmp_path):
+    group = Group("s", {"a": Log1p()})
+    save(Scenario([Link("s", "a", price=9, capacity=1)], {"g": group}), tmp_path / "idle.toml")
+    assert "None has a load; add --all to see them." in words("solve", tmp_path / "idle.toml")

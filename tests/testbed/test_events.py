@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from mcnode import DemandEvent, LinkEvent, Log, load, run_testbed, save, simulate
+from mcnode import DemandEvent, Incident, LinkEvent, Log, load, run_testbed, save, simulate
 from tests.support import assert_same_rates, invoke
 from tests.testbed.schedules import check_market_schedule, check_schedule
 
@@ -61,6 +61,37 @@ def test_the_command_writes_the_timeline_and_prints_the_lag(tmp_path):
     assert [line["time"] for line in lines] == sorted(line["time"] for line in lines)
     (line,) = (line for line in lines if line["node"] == "a" and line["time"] < 0.3)
     assert line == {"time": line["time"], "group": "video", "node": "a", "rate": 1.5, "price": 4}
+
+
+def test_a_killed_receiver_has_rate_0_in_the_timeline_until_it_is_back():
+    incidents = [Incident("kill", "b", 1), Incident("restart", "b", 2)]
+    timeline = simulate(load("example:two-users"), incidents=incidents).timeline
+    first, death, back = (change for change in timeline if change.node == "b")
+    assert (first.rate, death.rate, death.time, back.rate) == pytest.approx((2, 0, 1, 2))
+
+
+@pytest.mark.parametrize("command", ["simulate", "testbed"])
+def test_a_timeout_before_the_last_event_is_warned_of(tmp_path, command):
+    save(replace(LIVE, events=[LinkEvent(1e9, "s", "j", price=6)]), tmp_path / "late.toml")
+    done = invoke(command, tmp_path / "late.toml", "--timeout", 0.5, status=3)
+    assert done.stderr.count("before its last event or incident, at 1e+09 s") == 1
+
+
+def test_an_events_capacity_takes_a_unit():
+    events = [LinkEvent(1, "s", "j", capacity=each) for each in ("2 Gbit/s", "unlimited")]
+    scenario = replace(LIVE, events=events, unit="Mbit/s")
+    assert [event.capacity for event in scenario.events] == [2000, float("inf")]
+
+
+@pytest.mark.parametrize("example", ["example:video", "example:layers"])
+def test_the_capture_of_a_market_over_slow_links_gives_its_rates(tmp_path, example):
+    options = "--market", "--delay", 20, "--capture", tmp_path / "run.pcapng", "--json"
+    ran = json.loads(invoke("simulate", example, *options).stdout)
+    seen = json.loads(invoke("analyze", tmp_path / "run.pcapng", "--json").stdout)
+    for name, group in ran["groups"].items():
+        for node, receiver in group["receivers"].items():
+            rate = seen["groups"][name]["receivers"][node]["rate"]
+            assert rate == pytest.approx(receiver["rate"], rel=1e-5)
 
 
 def test_only_a_source_that_stays_down_is_warned_of():

@@ -66,7 +66,7 @@ def command(
         )
         return Streamed.of(result, streams[0]) if streams else result
 
-    as_text = not rest["as_json"]
+    as_json, as_csv = rest["as_json"], bool(rest["as_csv"] or rest["rows"])
     run_and_show(run, rest)
-    if streams and as_text:
-        click.echo("\n".join(["", *streams[0].describe()]))
+    if streams and (as_csv or not as_json):
+        click.echo("\n".join(["", *streams[0].describe()]), err=as_csv)
