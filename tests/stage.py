@@ -51,9 +51,8 @@ class Stage:
         if node:
             return self.reconfigure(configs_of(scenario)[node])
         self.scenario, names = scenario, sorted(scenario.tree_nodes())
-        self.inquiry = Inquiry(
-            scenario.links, rosters(scenario), scenario.trees, names, lambda: self.now, 3.0
-        )
+        overlay = scenario.links, rosters(scenario), scenario.trees, names
+        self.inquiry = Inquiry(*overlay, lambda: self.now, 3.0, scenario.unit)
 
     def wait(self, seconds):
         end = self.now + seconds

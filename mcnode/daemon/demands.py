@@ -114,7 +114,9 @@ class Demands:
 
 def _lapse(config: NodeConfig, group: str, stored: Stored) -> str | None:
     role = config.roles.get(group)
-    if role is None or (role.utility, config.unit) != (stored.configured, stored.unit):
+    if config.unit != stored.unit:
+        return "the unit in node.toml has changed"
+    if role is None or role.utility != stored.configured:
         return "the receiver's entry in node.toml has changed"
     try:
         if stored.demand:

@@ -9,9 +9,11 @@ from typing import Any
 from mcnode.files.disk import read_text, write_atomically
 from mcnode.files.document import as_fields, as_table, as_text, check_version, parse_document
 from mcnode.model.errors import InputError, at, quoted
+from mcnode.model.layers import check_layers
 from mcnode.model.limits import check_number
+from mcnode.model.units import check_unit
 from mcnode.node.commands import parse_quotas
-from mcnode.node.prices import Override, Overrides, Saved
+from mcnode.node.saved import Override, Overrides, Saved
 
 STATE_FILE = "state.json"
 
@@ -33,7 +35,7 @@ def _parse(document: object, node: str) -> Saved:
         "a state file",
         document,
         required=("version", "node", "prices"),
-        optional=("committed", "prepared", "pending"),
+        optional=("committed", "prepared", "pending", "unit", "layers"),
     )
     check_version(fields, _VERSION)
     if fields["node"] != node:
@@ -42,7 +44,10 @@ def _parse(document: object, node: str) -> Saved:
             "give each node its own --state"
         )
     auctions = _auction(fields, "committed"), _auction(fields, "prepared")
-    return Saved(_overrides(fields, "prices"), *auctions, _overrides(fields, "pending"))
+    unit = None if fields.get("unit") is None else check_unit(fields["unit"])
+    layers = {g: check_layers(k) for g, k in as_table("layers", fields.get("layers", {})).items()}
+    prices, pending = _overrides(fields, "prices"), _overrides(fields, "pending")
+    return Saved(prices, *auctions, pending, unit, layers)
 
 
 def _overrides(fields: dict[str, Any], key: str) -> Overrides:
@@ -70,4 +75,5 @@ def write_state(path: Path, node: str, saved: Saved) -> None:
     )
     fields = {"version": _VERSION, "node": node, "prices": prices, "pending": pending}
     auctions = {"committed": f"{saved.committed:x}", "prepared": f"{saved.prepared:x}"}
-    write_atomically(path, json.dumps(fields | auctions) + "\n")
+    basis = {"unit": saved.unit, "layers": saved.layers}
+    write_atomically(path, json.dumps(fields | auctions | basis) + "\n")

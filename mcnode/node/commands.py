@@ -4,13 +4,14 @@ import contextlib
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from mcnode.model.config import NodeConfig
 from mcnode.model.errors import InputError, McnodeError, quoted
 from mcnode.model.limits import MAX_LAYERS, check_number, check_tolerance
 from mcnode.model.messages import Quota
 from mcnode.node.context import Context
 from mcnode.node.control import Message
 from mcnode.node.member import Member
-from mcnode.node.prices import Prices, Terms, Trial
+from mcnode.node.prices import Prices, Taken, Terms, Trial
 from mcnode.node.status import provenance
 
 _LONGEST_LEASE = 3600.0
@@ -20,6 +21,8 @@ def carry_out(
     request: Message, context: Context, prices: Prices, members: Collection[Member]
 ) -> Message:
     try:
+        if "outline" in request:
+            _check_outline(request["outline"], context.config)
         match request.get("do"):
             case "report":
                 return _report(request, context, prices, members)
@@ -45,9 +48,21 @@ def carry_out(
                 prices.abort(_id(request, "auction"), clearing)
             case unknown:
                 raise InputError(f"unknown request {quoted(unknown)}; upgrade mcnode on this node")
+    except Taken as error:
+        return {"error": str(error), "taken": True}
     except McnodeError as error:
         return {"error": str(error)}
     return {}
+
+
+def _check_outline(outline: object, config: NodeConfig) -> None:
+    """Prices that were found for another unit, tree or layers could overload a link."""
+    groups = {group: [role.parent, list(role.layers)] for group, role in config.roles.items()}
+    if outline != {"unit": config.unit, "groups": groups}:
+        raise InputError(
+            "the unit, groups, trees or layers differ between node.toml and "
+            "operator.toml; use both from the latest deploy, and reload the daemon"
+        )
 
 
 def learn_of_commit(

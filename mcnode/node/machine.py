@@ -14,7 +14,8 @@ from mcnode.node.control import ControlServer, Message
 from mcnode.node.events import Allocation, Dropped, Event, Forwarding, State
 from mcnode.node.member import Member
 from mcnode.node.neighbour import Neighbour
-from mcnode.node.prices import Prices, Saved, Store
+from mcnode.node.prices import Prices
+from mcnode.node.saved import Saved, Store
 from mcnode.node.status import status
 from mcnode.wire import codec
 from mcnode.wire.packets import (
@@ -123,7 +124,7 @@ class Node:
         retimed = config.timers != context.config.timers
         context.config, context.now = config, now
         context.edition += 1
-        self._prices.drop_lapsed()
+        self._prices.reconfigure()
         neighbours = {}
         for name in config.neighbours:
             neighbours[name] = self._neighbours.get(name_id(name)) or Neighbour(context, name)

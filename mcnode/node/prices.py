@@ -12,14 +12,19 @@ import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from mcnode.model.errors import InputError, McnodeError, quoted
 from mcnode.model.limits import MAX_LAYERS
 from mcnode.model.messages import Quota
 from mcnode.node.context import Context
 from mcnode.node.events import PricesChanged, StateNotStored
+from mcnode.node.saved import Override, Overrides, Saved, Store
 from mcnode.node.timing import Timed
+
+
+class Taken(InputError):
+    """Another auction holds the lease."""
 
 
 class Terms(NamedTuple):
@@ -27,35 +32,6 @@ class Terms(NamedTuple):
 
     price: float
     quotas: Mapping[str, Quota] = MappingProxyType({})
-
-
-@dataclass(frozen=True, slots=True)
-class Override:
-    """An operator's terms. They lapse when the `configured` price that they replaced is edited."""
-
-    price: float
-    configured: float
-    auction: int = 0
-    quotas: Mapping[str, Quota] = field(default_factory=dict)
-
-
-Overrides: TypeAlias = Mapping[str, Override]
-
-
-@dataclass(frozen=True, slots=True)
-class Saved:
-    """What outlasts a restart."""
-
-    overrides: Overrides = field(default_factory=dict)
-    committed: int = 0
-    """The last auction whose prices this node made its own."""
-    prepared: int = 0
-    """The auction that `pending` is from, whose outcome this node does not know."""
-    pending: Overrides = field(default_factory=dict)
-
-
-Store: TypeAlias = Callable[[Saved], None]
-"""Makes a state durable, or raises McnodeError."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,14 +65,8 @@ class Prices(Timed):
         terms = self.of(child)
         return terms.quotas.get(group) or Quota(terms.price, MAX_LAYERS)
 
-    def drop_lapsed(self) -> None:
-        """Forget overrides whose configured price was edited, lest editing it back revive them."""
-        configured, saved = self._context.config.prices, self.saved
-        overrides, pending = (
-            {child: o for child, o in each.items() if configured.get(child) == o.configured}
-            for each in (saved.overrides, saved.pending)
-        )
-        self._keep_anyway(replace(saved, overrides=overrides, pending=pending))
+    def reconfigure(self) -> None:
+        self._keep_anyway(self.saved.under(self._context.config))
 
     def set(self, terms: Mapping[str, Terms]) -> None:
         self._refuse_during_other(auction=0)
@@ -134,12 +104,12 @@ class Prices(Timed):
         """A version 1 operator prepares nothing, and gives `terms` here."""
         saved = self.saved
         if saved.prepared == auction:
-            self._keep_anyway(Saved({**saved.overrides, **saved.pending}, auction))
+            self._keep_anyway(saved.after(auction, saved.pending))
         elif saved.committed != auction:
             if terms is None and self._context.config.prices:
                 raise InputError("these prices were not prepared here; run ctl market again")
             self._refuse_during_other(auction if terms is not None else None)
-            self._keep(Saved({**saved.overrides, **self._over(terms or {}, auction)}, auction))
+            self._keep(saved.after(auction, self._over(terms or {}, auction)))
         self._context.auction = auction
         if self.trial is None or self.trial.auction == auction:
             self._end_trial("found by an auction")
@@ -201,7 +171,7 @@ class Prices(Timed):
             kind, cure = (
                 ("a standing", "stop it") if self.trial.standing else ("an", "wait until it ends")
             )
-            raise InputError(
+            raise Taken(
                 f"{kind} auction is running; {cure}, or wait for {self.trial.lease:g} s "
                 "if it was killed"
             )

@@ -153,9 +153,11 @@ class Auction:
     def _offer(self, *, admit: bool = False) -> Procedure[None]:
         """Send each node its trial, if that is news. `admit` lets the waiting demands count."""
         trials = {node: self._trial_for(node) for node in self._terms}
-        news = {
-            n: t | {"admit": admit} for n, t in trials.items() if admit or t != self._offered.get(n)
-        }
+        if admit:
+            outlines = self._inquiry.outlines
+            news = {n: t | {"admit": True, "outline": outlines[n]} for n, t in trials.items()}
+        else:
+            news = {node: t for node, t in trials.items() if t != self._offered.get(node)}
         self._offered = trials
         yield from self._call(news)
 
@@ -210,7 +212,10 @@ class Auction:
             if agreed(roster.source, self.standings[name], late=True):
                 for node in reach(roster.source, self.standings[name]):
                     groups[node].append(name)
-        terms = {node: self._terms[node] | {"groups": groups[node]} for node in self._reports}
+        terms = {
+            node: self._terms[node] | {"groups": groups[node], "outline": outline}
+            for node, outline in self._inquiry.outlines.items()
+        }
         yield from commit.prepare(
             self._number, clearing, terms, self._reports, self._inquiry.patience
         )

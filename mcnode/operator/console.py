@@ -5,6 +5,7 @@ import signal
 from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 from random import SystemRandom
+from stat import S_ISREG
 from typing import TypeAlias, TypeVar
 
 import trio
@@ -28,7 +29,7 @@ class Console:
     def __init__(self, path: Path, patience: float) -> None:
         self._path, self._patience = path, patience
         self._on_read: Callable[[], None] = lambda: None
-        self._stamp = path.stat().st_mtime_ns if path.is_file() else 0
+        self._stamp = _stamp(path)
         self._read()
 
     def current(self) -> Inquiry:
@@ -38,13 +39,11 @@ class Console:
 
     def outdated(self) -> bool:
         """Whether the file has changed. If so, `inquiry` is now for the new overlay."""
+        before, self._stamp = self._stamp, _stamp(self._path)
+        if self._stamp == before:
+            return False
         try:
-            if (stamp := self._path.stat().st_mtime_ns) == self._stamp or not self._path.is_file():
-                return False
-            self._stamp = stamp
             self._read()
-        except OSError:
-            return False  # It is being replaced.
         except InputError as error:
             log.warning(f"not read again, so the last good version stays: {error}")
             return False
@@ -114,3 +113,13 @@ class Console:
             operator.begin(procedure, trio.current_time())
             tasks = [network.resolve, endpoint.serve, time_out, watch_signals, *service]
             await run_tasks(finished.wait, tasks)
+
+
+def _stamp(path: Path) -> tuple[int, ...]:
+    """Changes with a file's content, mode or owner. A pipe has none, as it can be read once."""
+    try:
+        info = path.stat()
+    except OSError:
+        return ()
+    stamp = info.st_ino, info.st_mtime_ns, info.st_mode, info.st_uid, info.st_gid
+    return stamp if S_ISREG(info.st_mode) else ()

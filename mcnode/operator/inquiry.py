@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-from mcnode.model.errors import McnodeError, printable, quoted
+from mcnode.model.errors import McnodeError, listed, printable, quoted
 from mcnode.model.result import Result, Stats, all_finite, link_results
 from mcnode.model.scenario import Ends, Link
 from mcnode.model.standing import Roster, Standing, Standings, agreed, assemble, by_group, reach
@@ -44,6 +44,15 @@ class Inquiry:
     @cached_property
     def tree_links(self) -> set[Ends]:
         return {(parent, child) for tree in self.trees.values() for child, parent in tree.items()}
+
+    @cached_property
+    def outlines(self) -> dict[str, Message]:
+        """What each node must agree with before it takes part in an auction."""
+        groups: dict[str, Message] = {node: {} for node in self.nodes}
+        for name, roster in self.rosters.items():
+            for node, parent in ((roster.source, None), *self.trees[name].items()):
+                groups[node][name] = [parent, roster.layers]
+        return {node: {"unit": self.unit, "groups": each} for node, each in groups.items()}
 
     def ask(self, nodes: Iterable[str], request: Message) -> Procedure[Replies]:
         return (yield Call(dict.fromkeys(nodes, request), self.patience))
@@ -159,10 +168,18 @@ def on_trial(standings: Standings) -> bool:
     return any(standing.on_trial for group in standings.values() for standing in group.values())
 
 
+def refusal(replies: Replies) -> str | None:
+    """The first error, with all the nodes that gave it."""
+    errors = {node: str(reply["error"]) for node, reply in replies.items() if "error" in reply}
+    for error in errors.values():
+        nodes = [node for node, each in errors.items() if each == error]
+        return f"node{'s' * (len(nodes) > 1)} {listed(nodes)} refused: {printable(error)}"
+    return None
+
+
 def check_replies(replies: Replies) -> None:
-    for node, reply in replies.items():
-        if "error" in reply:
-            raise McnodeError(f"node {quoted(node)} refused: {printable(str(reply['error']))}")
+    if text := refusal(replies):
+        raise McnodeError(text)
 
 
 def standings_in(replies: Replies) -> Standings:

@@ -4,12 +4,12 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
 from mcnode.files.operator_file import Deployment
-from mcnode.model.errors import McnodeError
+from mcnode.model.errors import McnodeError, listed
 from mcnode.model.scenario import Ends
 from mcnode.node.control import Message
 from mcnode.operator.health import endless, no_answer
-from mcnode.operator.inquiry import Inquiry, check_replies
-from mcnode.operator.machine import Call, Procedure
+from mcnode.operator.inquiry import Inquiry, refusal
+from mcnode.operator.machine import Call, Procedure, Replies
 
 
 def set_price(
@@ -36,14 +36,22 @@ def reset_prices(
 def _change(
     deployment: Deployment, inquiry: Inquiry, requests: Mapping[str, Message], *, frees: bool
 ) -> Procedure[list[str]]:
+    if len(requests) > 1:
+        replies = yield from inquiry.ask(requests, {"do": "report", "brief": True})
+        if trouble := _trouble(deployment, requests, replies):
+            raise McnodeError(f"no price was changed: {trouble}")
     replies = yield Call(requests, inquiry.patience)
-    check_replies(replies)
-    for node in requests:
-        if node not in replies:
-            silence = no_answer(node, deployment.addresses[node])
-            raise McnodeError(f"the price was not acknowledged: {silence}")
+    if trouble := _trouble(deployment, requests, replies):
+        if done := [node for node, reply in replies.items() if "error" not in reply]:
+            raise McnodeError(f"only the prices at {listed(done)} were changed: {trouble}")
+        raise McnodeError(f"the price was not acknowledged: {trouble}")
     if not frees:
         return []
     # The operator knows no utility, so only the split can tell what a free link leaves unbounded.
     survey = yield from inquiry.await_result(inquiry.patience)
     return list(endless(inquiry.in_force(survey)))
+
+
+def _trouble(deployment: Deployment, nodes: Iterable[str], replies: Replies) -> str | None:
+    silent = (no_answer(node, deployment.addresses[node]) for node in nodes if node not in replies)
+    return refusal(replies) or next(silent, None)

@@ -3,7 +3,8 @@
 While it holds the lease, every split is a trial and each receiver's new demand waits at its node.
 A clearing admits those demands, finds prices from the last ones, and commits. Only that changes a
 rate in force. A node that drops out during a clearing stays out until the next, so that one which
-comes and goes cannot keep the clearing from its end.
+comes and goes cannot keep the clearing from its end. One that refuses is not left out, since its
+streams go on: the clearing fails.
 """
 
 import contextlib
@@ -12,18 +13,19 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from mcnode.model.errors import McnodeError, printable, quoted
+from mcnode.model.errors import McnodeError, quoted
 from mcnode.model.standing import Standings, agreed, reach
 from mcnode.node.control import Message
 from mcnode.operator import commit
 from mcnode.operator.auction import Auction
-from mcnode.operator.inquiry import Inquiry, check_replies, lasting, standings_in
+from mcnode.operator.inquiry import Inquiry, check_replies, lasting, refusal, standings_in
 from mcnode.operator.machine import Call, Interrupted, Pause, Procedure, Replies
 
 POLL = 0.5
 """Seconds between the keep-alives of an idle auctioneer."""
 
 _FIRST_RETRY, _LONGEST_RETRY = 1.0, 30.0
+_SILENCE = "no node answers; see ctl status"
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,6 +59,10 @@ class _Failed(Exception):
     """This clearing cannot be put in force, though a later one may."""
 
 
+class _Blocked(_Failed):
+    """It failed on one exchange with the nodes, so trying again costs little."""
+
+
 class StandingAuction(Auction):
     """`current` gives the overlay as it now is: another object whenever that has changed."""
 
@@ -72,7 +78,6 @@ class StandingAuction(Auction):
         self._clearing = number
         self._leased = False
         self._out: set[str] = set()
-        self._refusing: set[str] = set()
         self._barred: set[tuple[str, str, str]] = set()
         """The group, parent and name of each child that this clearing goes on without."""
         self._reach: dict[str, set[str]] | None = None
@@ -85,11 +90,15 @@ class StandingAuction(Auction):
             yield from self._open()
             retry = _FIRST_RETRY
             while True:
-                if (yield from self._clear_and_commit()):
+                try:
+                    yield from self._clear_and_commit()
                     retry = _FIRST_RETRY
                     while not (yield from self._poll()):
                         yield Pause(POLL)
                     continue
+                except _Failed as failure:
+                    self._tell(Trouble(str(failure), failed=True))
+                    retry = _FIRST_RETRY if isinstance(failure, _Blocked) else retry
                 until, retry = self._inquiry.clock() + retry, min(2 * retry, _LONGEST_RETRY)
                 while self._inquiry.clock() < until:
                     yield from self._poll()
@@ -101,17 +110,13 @@ class StandingAuction(Auction):
             if isinstance(cause, McnodeError):
                 raise
 
-    def _clear_and_commit(self) -> Procedure[bool]:
+    def _clear_and_commit(self) -> Procedure[None]:
         self._inquiry, self.idle_since = self._current(), None
-        self._began, self._clearing = self._inquiry.clock(), self._clearing % (2**64 - 1) + 1
-        self._out, self._refusing, self._barred = set(), set(), set()
+        began, self._clearing = self._inquiry.clock(), self._clearing % (2**64 - 1) + 1
+        self._out, self._barred = set(), set()
         if self._leased:
             self._tell(Began())
-        try:
-            rounds = yield from self._clear_and_prepare()
-        except _Failed as failure:
-            self._tell(Trouble(str(failure), failed=True))
-            return False
+        rounds = yield from self._clear_and_prepare()
         try:
             yield from self._commit(self._clearing)
         except McnodeError as error:
@@ -119,11 +124,10 @@ class StandingAuction(Auction):
         missing = sorted(
             {node for group in self.result().groups.values() for node in group.missing}
         )
-        self._tell(Cleared(rounds, self._inquiry.clock() - self._began, missing))
+        self._tell(Cleared(rounds, self._inquiry.clock() - began, missing))
         # Whoever is back may now be counted again, on trial, which the next poll will notice.
         self._barred.clear()
         yield from self._offer()
-        return True
 
     def _clear_and_prepare(self) -> Procedure[int]:
         """Returns how many rounds that took."""
@@ -150,8 +154,7 @@ class StandingAuction(Auction):
         groups = [(roster.source, standings[name]) for name, roster in inquiry.rosters.items()]
         due = (
             self._current() is not inquiry
-            or (bool(self._refusing) and began > self._began + self._lease)
-            or replies.keys() != self._reports.keys() | (self._refusing & replies.keys())
+            or replies.keys() != self._reports.keys()
             or any(not replies[node].get("on_trial") for node in self._reports if node in replies)
             or any(s.waiting for group in standings.values() for s in group.values())
             or self._reached(standings) != self._reach
@@ -170,7 +173,7 @@ class StandingAuction(Auction):
 
     def _check_versions(self, reports: Replies) -> None:
         if not reports:
-            raise McnodeError("no node answers; see ctl status")
+            raise McnodeError(_SILENCE)
         commit.require_version_2(reports, "standing market")
 
     def _check_bounded(self, endless: Collection[str]) -> None:
@@ -187,6 +190,8 @@ class StandingAuction(Auction):
 
     def _complete(self, standings: Standings) -> bool:
         inquiry = self._inquiry
+        if not self._reports:
+            raise _Blocked(_SILENCE)
         commit.require_version_2(self._reports, "standing market")
         self._barred.update(self._strangers(standings))
         for group, roster in inquiry.rosters.items():
@@ -214,12 +219,10 @@ class StandingAuction(Auction):
             if self._started:
                 self._leased = True
                 self._tell(Began())
-        for node, reply in replies.items():
-            if "error" in reply:
-                self._refusing.add(node)
-                self._tell(
-                    Trouble(f"node {quoted(node)} refused: {printable(str(reply['error']))}")
-                )
-        replies = {node: reply for node, reply in replies.items() if "error" not in reply}
+        if text := refusal(replies):
+            # Another auctioneer has most of the overlay, so holding on to the rest would stop both.
+            taken = [node for node, reply in replies.items() if reply.get("taken")]
+            lost = 2 * len(taken) >= len(self._inquiry.nodes) - len(self._out)
+            raise McnodeError(f"the lease is lost: {text}") if lost else _Blocked(text)
         self._out |= requests.keys() - replies.keys()
         return replies

@@ -42,10 +42,12 @@ def _facts(inquiry: Inquiry, replies: Replies, standings: Standings) -> Iterator
         yield {"type": "group", "group": name}, {"converged": converged}, 0.0
         tolerance = source.tolerance if source else 0.0
         group = assemble(roster, reports, tolerance, in_force=not converged)
+        # A market gives each layered group a price of its own.
+        subject = {"type": "link", "group": name} if roster.layers else {"type": "link"}
         for node, link in (
             group.tree.items() if converged or not (source and source.on_trial) else ()
         ):
-            yield {"type": "link", "from": link.parent, "to": node}, {"price": link.price}, 0.0
+            yield subject | {"from": link.parent, "to": node}, {"price": link.price}, 0.0
         subject = {"type": "receiver", "group": name}
         for node, receiver in group.receivers.items():
             if converged or reports[node].in_force:

@@ -12,7 +12,7 @@ from typing import Any
 
 from mcnode.model.config import NodeConfig
 from mcnode.model.trace import Seen, Socket
-from mcnode.node.prices import Saved
+from mcnode.node.saved import Saved
 from mcnode.testbed.faults import Faults
 
 LOOPBACK = "127.0.0.1"

@@ -187,7 +187,8 @@ class Run:
     def _inquiry(self, operator: Operator, patience: float) -> Inquiry:
         scenario, links = self._scenario, list(self._script.state.links)
         nodes = sorted(scenario.tree_nodes())
-        return Inquiry(links, self._rosters, scenario.trees, nodes, lambda: operator.now, patience)
+        trees, unit = scenario.trees, scenario.unit
+        return Inquiry(links, self._rosters, trees, nodes, lambda: operator.now, patience, unit)
 
     def _auction(self, operator: Operator) -> Result:
         """The auction releases the sources, so that no rate at other prices comes first."""

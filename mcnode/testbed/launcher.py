@@ -23,7 +23,7 @@ from mcnode.model.config import NodeConfig
 from mcnode.model.errors import InputError, McnodeError, listed, printable
 from mcnode.model.standing import Standing
 from mcnode.model.trace import Seen, Socket, Tap
-from mcnode.node.prices import Saved
+from mcnode.node.saved import Saved
 from mcnode.operator.machine import Operator
 from mcnode.relay.places import Places
 from mcnode.testbed.channel import Assignment, Channel, unpack_seen

@@ -14,7 +14,7 @@ from mcnode.model.standing import Standing
 from mcnode.model.trace import Seen, Socket, Tap
 from mcnode.node.events import SplitFinished
 from mcnode.node.machine import Node
-from mcnode.node.prices import Saved
+from mcnode.node.saved import Saved
 from mcnode.operator.machine import Operator
 from mcnode.testbed.faults import Faults, Incident
 from mcnode.testbed.overlay import Change, Overlay, Record, Tally

@@ -19,7 +19,7 @@ from mcnode.model.errors import McnodeError
 from mcnode.model.trace import Seen
 from mcnode.node.context import Address
 from mcnode.node.machine import Node
-from mcnode.node.prices import Saved
+from mcnode.node.saved import Saved
 from mcnode.relay.places import Places
 from mcnode.testbed.channel import Assignment, Channel, pack_seen
 from mcnode.testbed.overlay import Change, Tally

@@ -11,7 +11,7 @@ from mcnode.files.node_file import read_site
 from mcnode.files.operator_file import read_operator_file
 from mcnode.model.config import Role
 from mcnode.model.messages import Method
-from mcnode.node.prices import Override, Saved
+from mcnode.node.saved import Override, Saved
 from tests.support import invoke
 
 

@@ -5,10 +5,10 @@ from random import Random
 
 import pytest
 
-from mcnode import Group, Link, Log, Log1p, McnodeError, Scenario, load, solve
+from mcnode import Group, Link, Log1p, McnodeError, Scenario, load, solve
 from mcnode.model.config import Timers
 from mcnode.operator.auction import Auction
-from mcnode.operator.standing import Cleared, StandingAuction
+from mcnode.operator.standing import Began, Cleared, StandingAuction, Trouble
 from tests.fleet import with_receivers
 from tests.stage import Stage
 from tests.support import rates
@@ -105,12 +105,57 @@ def test_a_receiver_that_the_operator_does_not_know_yet_holds_no_auction_up():
     assert sum(isinstance(each, Cleared) for each in news) == 1
 
 
-def test_a_node_that_has_not_been_reloaded_does_not_keep_the_auctioneer_busy():
-    wider = with_receivers(replace(LIMITED, links=[*LIMITED.links, Link("s", "b")]))
-    stage = Stage(LIMITED, release=False)
+LAYERED = replace(load("example:layers"), hosts={})
+
+
+def with_layers(*layers):
+    return replace(LAYERED, groups={"video": replace(LAYERED.groups["video"], layers=layers)})
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (replace(LIMITED, unit="Mbit/s"), replace(LIMITED, unit="kbit/s")),
+        (LAYERED, with_layers(100, 100, 100)),
+        (replace(LIMITED, groups={**LIMITED.groups, "more": LIMITED.groups["video"]}), LIMITED),
+        (LIMITED, replace(LIMITED, links=[*LIMITED.links, Link("s", "b", capacity=1)])),
+    ],
+    ids=["unit", "layers", "groups", "tree"],
+)
+def test_a_market_waits_for_the_nodes_that_have_not_been_reloaded(old, new):
+    stage = Stage(old)
+    before = stage.result()
+    stage.deploy(new, None)
+    with pytest.raises(McnodeError, match=r"refused: the unit, groups, trees or layers differ"):
+        stage.perform(Auction(stage.inquiry, 1e-4, 5).hold(print))
+    stage.deploy(old, None)
+    assert rates(stage.result()) == pytest.approx(rates(before))
+
     news = stand(stage)
-    stage.deploy(
-        replace(wider, groups={"video": Group("s", {"a": Log(), "b": Log(max_rate=1)})}), None
-    )
-    stage.wait(20)
-    assert sum(isinstance(each, Cleared) for each in news) == 2
+    before = stage.rates()
+    news.clear()
+    stage.deploy(new, None)
+    stage.wait(100)
+    assert {type(each) for each in news} == {Began, Trouble}
+    assert stage.rates() == before
+    for node in list(stage.nodes):
+        stage.deploy(new, node)
+    stage.wait(4)
+    assert isinstance(news[-1], Cleared)
+    assert stage.rates() == pytest.approx(rates(solve(new, market=True)), 1e-3)
+
+
+def test_a_new_unit_converts_the_prices_that_were_set():
+    stage = Stage(replace(LIMITED, unit="Mbit/s"))
+    before = rates(stage.perform(Auction(stage.inquiry, 1e-6, 5).hold(print)))
+    for node in [*stage.nodes, None]:
+        stage.deploy(replace(LIMITED, unit="kbit/s"), node)
+    assert rates(stage.result()) == pytest.approx({k: 1000 * r for k, r in before.items()}, 1e-5)
+
+
+def test_new_layers_keep_to_the_rates_of_the_old_quotas():
+    stage = Stage(LAYERED)
+    stage.perform(Auction(stage.inquiry, 1e-6, 5).hold(print))
+    for node in [*stage.nodes, None]:
+        stage.deploy(with_layers(150, 2000, 2000), node)
+    assert list(rates(stage.result()).values()) == [2150, 2150, 150]

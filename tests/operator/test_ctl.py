@@ -4,9 +4,13 @@ from dataclasses import replace
 
 import pytest
 
-from mcnode import Log, load
+from mcnode import Group, Log, McnodeError, load
+from mcnode.files.operator_file import read_operator_file
 from mcnode.node import control
 from mcnode.operator.auction import Auction
+from mcnode.operator.console import Console
+from mcnode.operator.pricing import reset_prices
+from mcnode.operator.watch import Watch
 from mcnode.wire.packets import OPERATOR_BIT
 from tests.fleet import on_loopback, repriced, with_receivers
 from tests.stage import Stage
@@ -25,6 +29,11 @@ def test_a_price_can_be_reset_and_a_free_path_is_warned_of(fleet):
     assert 'the demand of "a" is unbounded; set a price' in warning
     assert fleet.ctl("set-price", "j", "b", 5).stderr == ""
     fleet.ctl("reset-price", "s", "j")
+    assert_same_rates(fleet.result(), repriced(scenario, "j", "b", 5))
+    fleet.daemons["s"].stop()
+    error = fleet.ctl("reset-price", "--all", "--patience", 1, status=1).stderr
+    assert 'no price was changed: "s" does not answer' in error
+    fleet.start("s")
     assert_same_rates(fleet.result(), repriced(scenario, "j", "b", 5))
     assert "3 links" in fleet.ctl("reset-price", "--all").stdout
     fleet.daemons["j"].stop()
@@ -46,6 +55,40 @@ def test_daemons_that_were_not_reloaded_after_a_deploy_are_named(fleet):
     assert [node["protocol"] for node in status["nodes"].values()] == [2] * 4
     fleet.reload("s", "b")
     assert fleet.ctl("status").stderr == ""
+
+
+def test_a_reset_that_fails_half_way_names_the_nodes_that_made_it(fleet):
+    fleet.deploy(on_loopback(LIMITED))
+    stage, deployment = Stage(LIMITED), read_operator_file(fleet.out / "operator.toml")
+    stage.perform(Auction(stage.inquiry, 1e-4, 5).hold(print))
+    stage.overlay.full_disks.add("j")
+    with pytest.raises(McnodeError, match='only the prices at "s" were changed: node "j" refused'):
+        stage.perform(reset_prices(deployment, stage.inquiry, deployment.tree_links()))
+
+
+def test_the_operators_file_is_read_again_when_its_mode_is_mended(fleet, caplog):
+    fleet.deploy(on_loopback(TWO))
+    path = fleet.out / "operator.toml"
+    console, text = Console(path, 1), path.read_text()
+    path.unlink()
+    assert not console.outdated() and not console.outdated()
+    assert caplog.text.count("cannot read it") == 1
+    path.write_text(text)
+    path.chmod(0o644)
+    assert not console.outdated() and "lets others in" in caplog.text
+    path.chmod(0o600)
+    assert console.outdated() and not console.outdated()
+
+
+def test_watch_tells_a_layered_groups_price_apart_from_the_links():
+    layered = load("example:layers")
+    groups = {**layered.groups, "files": Group("studio", {"tv": Log(weight=3)})}
+    stage, told = Stage(replace(layered, groups=groups)), []
+    stage.perform(Auction(stage.inquiry, 1e-4, 5).hold(print))
+    stage.result()
+    end = stage.now + 5
+    stage.perform(Watch(0.5, told.append).run(stage.inquiry, lambda: stage.now > end))
+    assert [each.get("group") for each in told if each.get("to") == "router"] == ["video", None]
 
 
 def test_no_load_is_judged_while_a_node_that_counts_is_down():

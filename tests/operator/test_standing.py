@@ -22,12 +22,14 @@ from mcnode import (
     simulate,
     solve,
 )
-from mcnode.operator.standing import Cleared, StandingAuction, Trouble
+from mcnode.operator.standing import Began, Cleared, StandingAuction, Trouble
 from mcnode.testbed.simulator import Simulator
 from mcnode.wire.packets import OPERATOR_BIT, Hello
 from tests.fleet import PATIENCE, free_ports, on_loopback
 from tests.stage import Stage
 from tests.support import mcnode, rates
+
+RIVAL = {"do": "trial", "auction": 7, "prices": {}, "tolerance": 0.1, "lease": 30, "standing": True}
 
 
 def network(capacity=9.0, **video):
@@ -102,6 +104,31 @@ def test_after_its_death_the_prices_stay_and_a_second_one_waits_for_the_lease():
     assert stage.rates()["files", "a"] == pytest.approx(4 / price)
     stand(stage, number=3000)
     assert stage.rates()["files", "a"] == pytest.approx(6, 1e-4)
+
+
+def test_an_auctioneer_that_has_lost_its_lease_ends():
+    stage = Stage(network(), release=False)
+    news = stand(stage)
+    for node in stage.nodes.values():
+        for request in ({"do": "abort", "auction": 1000}, RIVAL):
+            assert node._carry_out(request) == {}
+    await_clearing(stage, news)
+    with pytest.raises(McnodeError, match=r"the lease is lost: nodes .* a standing auction is run"):
+        stage.operator.outcome()
+
+
+def test_nothing_counts_as_cleared_while_no_node_answers():
+    stage = Stage(network(), release=False)
+    news = stand(stage)
+    news.clear()
+    for node in "sjab":
+        stage.suffer("kill", node)
+    stage.wait(60)
+    assert set(news) == {Began(), Trouble("no node answers; see ctl status", failed=True)}
+    for node in "sjab":
+        stage.suffer("restart", node)
+    stage.wait(20)
+    assert isinstance(news[-1], Cleared) and stage.rates() == optimum(network())
 
 
 def test_a_full_disk_keeps_the_old_prices_until_it_has_room():

@@ -1,0 +1,76 @@
+"""The prices that a node stores, and what becomes of them when its configuration changes."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TypeAlias
+
+from mcnode.model.config import NodeConfig
+from mcnode.model.layers import layer_rates
+from mcnode.model.limits import MAX_LAYERS
+from mcnode.model.messages import Quota
+from mcnode.model.units import UNITS
+
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, slots=True)
+class Override:
+    """An operator's terms. They lapse when the `configured` price that they replaced is edited."""
+
+    price: float
+    configured: float
+    auction: int = 0
+    quotas: Mapping[str, Quota] = field(default_factory=dict)
+
+
+Overrides: TypeAlias = Mapping[str, Override]
+
+
+@dataclass(frozen=True, slots=True)
+class Saved:
+    """What outlasts a restart."""
+
+    overrides: Overrides = field(default_factory=dict)
+    committed: int = 0
+    """The last auction whose prices this node made its own."""
+    prepared: int = 0
+    """The auction that `pending` is from, whose outcome this node does not know."""
+    pending: Overrides = field(default_factory=dict)
+    unit: str | None = None
+    layers: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    """The unit that the prices are for, and the layers that the quotas count."""
+
+    def after(self, auction: int, overrides: Overrides) -> "Saved":
+        merged = {**self.overrides, **overrides}
+        return replace(self, overrides=merged, committed=auction, prepared=0, pending={})
+
+    def under(self, config: NodeConfig) -> "Saved":
+        """What this means for another configuration. A lapse is for good, lest an edit undo it."""
+        layers = {group: role.layers for group, role in config.roles.items() if role.layers}
+        scale = 10.0 ** (UNITS[self.unit] - UNITS[config.unit]) if self.unit and config.unit else 1
+
+        def count(group: str, quota: Quota) -> int:
+            old = layer_rates(self.layers.get(group, layers[group]))
+            if quota.layers == MAX_LAYERS:
+                return MAX_LAYERS
+            most = old[min(quota.layers, len(old) - 1)] * scale * (1 + _ROUNDING)
+            return bisect_right(layer_rates(layers[group]), most) - 1
+
+        def converted(override: Override) -> Override:
+            quotas = {
+                group: Quota(quota.price / scale, count(group, quota))
+                for group, quota in override.quotas.items()
+                if group in layers
+            }
+            return replace(override, price=override.price / scale, quotas=quotas)
+
+        overrides, pending = (
+            {c: converted(o) for c, o in each.items() if config.prices.get(c) == o.configured}
+            for each in (self.overrides, self.pending)
+        )
+        return replace(self, overrides=overrides, pending=pending, unit=config.unit, layers=layers)
+
+
+Store: TypeAlias = Callable[[Saved], None]
+"""Makes a state durable, or raises McnodeError."""
