@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from mcnode.model.config import NodeConfig
 from mcnode.model.layers import layer_rates
-from mcnode.model.limits import MAX_LAYERS
+from mcnode.model.limits import MAX_LAYERS, MAX_NUMBER
 from mcnode.model.messages import Quota
 from mcnode.model.units import UNITS
 
@@ -50,20 +50,23 @@ class Saved:
         layers = {group: role.layers for group, role in config.roles.items() if role.layers}
         scale = 10.0 ** (UNITS[self.unit] - UNITS[config.unit]) if self.unit and config.unit else 1
 
+        def price(old: float) -> float:
+            return min(old / scale, MAX_NUMBER)
+
         def count(group: str, quota: Quota) -> int:
-            old = layer_rates(self.layers.get(group, layers[group]))
             if quota.layers == MAX_LAYERS:
                 return MAX_LAYERS
+            old = layer_rates(self.layers.get(group, layers[group]))
             most = old[min(quota.layers, len(old) - 1)] * scale * (1 + _ROUNDING)
             return bisect_right(layer_rates(layers[group]), most) - 1
 
         def converted(override: Override) -> Override:
             quotas = {
-                group: Quota(quota.price / scale, count(group, quota))
+                group: Quota(price(quota.price), count(group, quota))
                 for group, quota in override.quotas.items()
                 if group in layers
             }
-            return replace(override, price=override.price / scale, quotas=quotas)
+            return replace(override, price=price(override.price), quotas=quotas)
 
         overrides, pending = (
             {c: converted(o) for c, o in each.items() if config.prices.get(c) == o.configured}

@@ -172,7 +172,7 @@ def refusal(replies: Replies) -> str | None:
     """The first error, with all the nodes that gave it."""
     errors = {node: str(reply["error"]) for node, reply in replies.items() if "error" in reply}
     for error in errors.values():
-        nodes = [node for node, each in errors.items() if each == error]
+        nodes = sorted(node for node, each in errors.items() if each == error)
         return f"node{'s' * (len(nodes) > 1)} {listed(nodes)} refused: {printable(error)}"
     return None
 

@@ -11,6 +11,7 @@ PATIENCE = 900
 class Guest:
     def __init__(self, image, folder):
         qemu = [
+            *("setpriv", "--pdeathsig", "KILL"),  # An ssh that has yet to log in leaves it running.
             *("qemu-system-x86_64", "-nodefaults", "-display", "none", "-nic", "none"),
             *("-m", "2G", "-smp", "1", "-no-reboot"),
             *("-cpu", "Nehalem"),  # The oldest that numpy runs on.
