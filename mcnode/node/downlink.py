@@ -31,6 +31,7 @@ from mcnode.wire.packets import (
 )
 
 _LONGEST_QUARANTINE = 64  # In hold times.
+_LAST_TRIES = 60  # In each hold time.
 
 
 class Downlink(Adjacency):
@@ -225,14 +226,18 @@ class Downlink(Adjacency):
         if question.layers and session.version < 2:
             return self._on_fault("it speaks protocol version 1, which has no layers; upgrade it")
         now, timers = self._context.now, self._context.config.timers
+        timeout = repeat_timeout(session, timers)
         # The child gets less time than this end allows, so the node nearest a fault acts first.
-        limit = max(self._expires - now - 4 * repeat_timeout(session, timers), 0.0)
+        limit = max(self._expires - now - 4 * timeout, 0.0)
         marks = self.tentative, self._member.patient, self._confirms
         reset = Reset(question, self._epoch, self._named, limit, *marks)
         self._send(reset, self.number, repeat=self._sends > 0, asks=True)
         self._sends += 1
         self._repeat_due = self._backed_off(self._sends)
         self._unanswered_due = min(self._unanswered_due, now + timers.hold)
+        if self._unanswered_due - now < timers.hold / 3 and not self.neighbour.late:
+            # Try often enough that mere loss does not pass for a fault.
+            self._repeat_due = min(self._repeat_due, now + max(timeout, timers.hold / _LAST_TRIES))
         self._context.agenda.book(self)
 
     def _on_packet(self, header: Header, body: Body) -> None:

@@ -2,6 +2,7 @@
 
 A neighbour is *late* once it has said nothing at all for ten repeat timeouts after being asked. It
 then gets one datagram a second, however many groups want to repeat theirs, until its next word.
+One that has lately needed several probes to answer is on a lossy path, and is given more of them.
 """
 
 import math
@@ -18,6 +19,7 @@ WINDOW = 32
 
 _FIRST_PROBE, _LATE = 5, 10  # In repeat timeouts.
 _SOONEST_LATE = 2.0
+_MOST_GRACE, _GRACE_HOLDS = 15, 4
 _FEW_GROUPS = 16
 _TICK, _DATAGRAMS_PER_TICK = 0.01, 5
 
@@ -42,6 +44,8 @@ class Neighbour(Timed):
         "_burst",
         "_challenge_due",
         "_context",
+        "_grace",
+        "_grace_ends",
         "_greet_due",
         "_heard",
         "_probes",
@@ -61,7 +65,7 @@ class Neighbour(Timed):
         super().__init__()
         self._context = context
         self.name = name
-        self.sent = self.key_failures = self._probes = self._watched = 0
+        self.sent = self.key_failures = self._probes = self._grace = self._watched = 0
         keys = context.config.keys.get(name, ())
         self.session = Session(context.id, name_id(name), keys, context.entropy, self._transmit)
         self.links: dict[int, Link] = {}
@@ -69,7 +73,7 @@ class Neighbour(Timed):
         self.pacer = Pacer(WINDOW)
         self.late = False
         self._heard = self._asked = self._greet_due = math.inf
-        self._challenge_due = -math.inf
+        self._challenge_due = self._grace_ends = -math.inf
         self._queue: dict[Link, None] = {}
         self._burst = Allowance(_FEW_GROUPS, _DATAGRAMS_PER_TICK / _TICK)
         self._trickle = Allowance(3, 1.0)
@@ -109,8 +113,13 @@ class Neighbour(Timed):
 
     def hear(self) -> None:
         """A fresh datagram has come from the trusted incarnation."""
-        first = self._heard == math.inf
-        self._heard, self._asked, self._probes = self._context.now, math.inf, 0
+        first, now = self._heard == math.inf, self._context.now
+        if now > self._grace_ends:
+            self._grace = 0
+        if self._probes and not (self.late or first):
+            self._grace = min(max(self._grace, 3 * self._probes), _MOST_GRACE)
+            self._grace_ends = now + _GRACE_HOLDS * self._context.config.timers.hold
+        self._heard, self._asked, self._probes = now, math.inf, 0
         if self.late:
             self._set_late(False)
         elif not first:
@@ -126,7 +135,7 @@ class Neighbour(Timed):
             self._send_queue()
         if now < self._check_due():
             return
-        if _FIRST_PROBE + self._probes >= _LATE:
+        if _FIRST_PROBE + self._probes >= _LATE + self._grace:
             self._set_late(True)
             return
         # Any version answers a Challenge, whatever became of its groups.

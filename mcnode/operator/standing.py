@@ -25,6 +25,7 @@ POLL = 0.5
 """Seconds between the keep-alives of an idle auctioneer."""
 
 _FIRST_RETRY, _LONGEST_RETRY = 1.0, 30.0
+_MOST_LEASES = 16
 _SILENCE = "no node answers; see ctl status"
 
 
@@ -77,6 +78,7 @@ class StandingAuction(Auction):
         self._current, self._tell = current, tell
         self._clearing = number
         self._leased = False
+        self._longest_split = self._lease
         self._out: set[str] = set()
         self._barred: set[tuple[str, str, str]] = set()
         """The group, parent and name of each child that this clearing goes on without."""
@@ -197,7 +199,10 @@ class StandingAuction(Auction):
         for group, roster in inquiry.rosters.items():
             reports = standings[group]
             if roster.source in reports and not agreed(roster.source, reports, late=True):
-                if inquiry.clock() > self._since + self._lease:
+                if inquiry.clock() > self._since + self._longest_split:
+                    # It may only be slow, as over lossy links, so the next one gets longer.
+                    self._longest_split = min(2 * self._longest_split, _MOST_LEASES * self._lease)
+                    self._reach = None
                     raise _Failed(f"group {quoted(group)} does not finish a split; see ctl status")
                 return False
         reached = self._reached(standings)

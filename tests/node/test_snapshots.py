@@ -8,6 +8,7 @@ import pytest
 from mcnode import DemandEvent, Faults, Incident, Link, Log, Log1p, load, simulate, solve
 from mcnode.node.events import Forwarding
 from mcnode.topology.generate import generate
+from mcnode.wire import codec
 from mcnode.wire.packets import Hello, Reset, Working, name_id
 from tests.fleet import repriced, with_receivers
 from tests.stage import Stage
@@ -127,6 +128,42 @@ def test_a_rate_stays_stale_while_only_small_datagrams_pass(monkeypatch):
     monkeypatch.undo()
     stage.wait_for(lambda: not stage.status("a")["stale"])
     assert stage.rates()["video", "a"] == pytest.approx(15)
+
+
+def test_a_child_is_faulty_only_after_more_resets_than_loss_would_swallow(monkeypatch):
+    stage, lost = Stage(TWO), []
+    stage.wait(1)
+    real = stage.nodes["j"].receive
+
+    def receive(data, *rest):
+        return lost.append(data) if isinstance(codec.decode(data)[1], Reset) else real(data, *rest)
+
+    monkeypatch.setattr(stage.nodes["j"], "receive", receive)
+    stage.demand("a", Log(weight=60))
+    stage.wait_for(lambda: stage.status("s")["links"]["j"]["state"] == "faulty")
+    assert 20 <= len(lost) <= 30
+
+
+def test_a_child_that_needed_probes_gets_longer_until_it_has_needed_none_for_a_while():
+    def until_late():
+        stage.suffer("partition", "b")
+        began = stage.now
+        stage.demand("a", Log(weight=stage.now))
+        stage.wait_for(lambda: stage.status("j")["links"]["b"]["state"] == "late")
+        stage.suffer("heal", "b")
+        return stage.now - began
+
+    stage = Stage(TWO)
+    stage.wait(1)
+    stage.suffer("partition", "b")
+    stage.demand("b", Log(weight=9))
+    stage.reconfigure(replace(stage.configs["j"], prices={"a": 1.0, "b": 0.5}))
+    stage.wait(1.7)
+    stage.suffer("heal", "b")
+    stage.wait(3)
+    assert until_late() > 4
+    stage.wait(130)
+    assert until_late() < 2.5
 
 
 @pytest.mark.parametrize("method", ["sweep", "bisection"])

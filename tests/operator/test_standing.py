@@ -131,6 +131,18 @@ def test_nothing_counts_as_cleared_while_no_node_answers():
     assert isinstance(news[-1], Cleared) and stage.rates() == optimum(network())
 
 
+def test_a_split_that_outlasts_the_lease_is_given_longer_the_next_time():
+    links = [Link(f"n{n}", f"n{n + 1}", capacity=3) for n in range(30)]
+    chain = Scenario(links, {"video": Group("n0", {"n30": Log()})})
+    stage, news = Stage(chain, release=False, delay_ms=100), []
+    stage.inquiry = replace(stage.inquiry, patience=0.5)
+    auction = StandingAuction(lambda: stage.inquiry, 1e-6, 1000, news.append)
+    stage.operator.begin(auction.stand(), stage.now)
+    stage.wait_for(lambda: any(isinstance(each, Cleared) for each in news), 600)
+    assert "does not finish a split" in news[1].message
+    assert stage.rates() == optimum(chain)
+
+
 def test_a_full_disk_keeps_the_old_prices_until_it_has_room():
     stage = Stage(network(), release=False)
     news = stand(stage)

@@ -22,7 +22,7 @@ LIVE = replace(
 STORY = {"a": [1.5, 2, 1.25, 0], "b": [0, 2, 1.25, 4 / 7]}
 
 
-@pytest.mark.parametrize("seed", range(200))
+@pytest.mark.parametrize("seed", [*range(200), 15310])
 def test_every_rate_in_force_is_optimal_for_an_adopted_state_and_the_last_for_the_last(seed):
     check_schedule(seed)
 
