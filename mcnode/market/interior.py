@@ -15,7 +15,7 @@ import numpy as np
 
 from mcnode.market.curves import Arcs
 from mcnode.market.demand import distance
-from mcnode.market.linear import LinkSystem
+from mcnode.market.linear import LinkSystem, fitting_threads
 from mcnode.market.routes import Routes, sums
 from mcnode.market.springs import Springs
 from mcnode.model.floats import Floats
@@ -34,7 +34,7 @@ def clearing_prices(
     routes: Routes, arcs: Arcs, tolerance: float, on_step: Callable[[Round], None] | None = None
 ) -> Floats:
     """Exactly 0 on links with room, and LEAST_PRICE where the true price would be lower still."""
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), fitting_threads(routes):
         point = _Point(routes, arcs)
         least, best, idle = math.inf, point.prices(), 0
         for step in range(_MOST_STEPS):

@@ -8,9 +8,11 @@ scipy is loaded late, so that only a large market pays for that.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from mcnode.market.routes import Routes, sums
 from mcnode.market.springs import Springs
@@ -22,6 +24,16 @@ _FEW = 400  # Up to this many links, loading scipy takes longer than it saves.
 _ALWAYS_DENSE, _SHORT_ROW = 1200, 12
 # Links that the same trees cross make the matrix singular, but for these additions to its diagonal.
 _RIDGE, _WIDE_RIDGE = 1e-13, 1e-11
+
+
+@cache
+def _pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def fitting_threads(routes: Routes) -> Any:
+    """A context. On a small system, BLAS's further threads double the work and gain no time."""
+    return _pools().limit(limits=1 if len(routes.sold) <= _FEW else None, user_api="blas")
 
 
 class LinkSystem:

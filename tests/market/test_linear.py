@@ -3,6 +3,7 @@ import sys
 from random import Random
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from mcnode import Group, Link, Log, Scenario, solve
 from mcnode.market import linear
@@ -30,3 +31,15 @@ def test_a_small_market_loads_no_scipy():
         "; sys.exit('scipy' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+def test_a_small_market_uses_one_thread_and_gives_the_others_back(monkeypatch):
+    def threads():
+        return min(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+
+    seen, factor = set(), linear.LinkSystem.factor
+    monkeypatch.setattr(linear.LinkSystem, "factor", lambda *a: seen.add(threads()) or factor(*a))
+    with threadpool_limits(2):
+        before = threads()
+        solve(wild_network(0), market=True)
+        assert (seen, threads()) == ({1}, before)
