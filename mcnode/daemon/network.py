@@ -48,7 +48,7 @@ class Network:
         self._spare: socket.socket | None = None
         self._own: HostPort | None = None
         self._own_hosts: tuple[str, ...] = ()
-        self._own_age = math.inf
+        self._own_age, self._renamed = math.inf, trio.Event()
         self._errors: dict[int | None, tuple[float, int]] = {}
         self.directory = Directory(reached)
 
@@ -69,6 +69,7 @@ class Network:
         self.directory.set_addresses(addresses)
         if own != self._own:
             self._own, self._own_age = own, math.inf
+            self._renamed.set()
             self._own_hosts = (own.host.partition("%")[0],) if own and own.ip else ()
 
     def send(self, to: str | Address, datagram: bytes) -> Address | None:
@@ -118,10 +119,13 @@ class Network:
 
     async def _track_own_name(self) -> None:
         while True:
-            own, age = self._own, self._own_age
+            own, age, self._renamed = self._own, self._own_age, trio.Event()
+            if own is None or own.ip:
+                await self._renamed.wait()
+                continue
             due = age >= _OWN_NAME_LIFETIME or not all(map(self._reached, self.found))
             self._own_age = 0 if due else age + _OWN_NAME_RETRY
-            if own and not own.ip and due:
+            if due:
                 with contextlib.suppress(OSError):  # Until it resolves, the kernel picks.
                     records = await look_up(own)
                     if own == self._own:
