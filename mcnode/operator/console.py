@@ -44,6 +44,8 @@ class Console:
             return False
         try:
             self._read()
+        except OSError:
+            return False  # It is being replaced.
         except InputError as error:
             log.warning(f"not read again, so the last good version stays: {error}")
             return False

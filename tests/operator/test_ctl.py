@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from mcnode import Group, Log, McnodeError, load
+from mcnode.files import operator_file
 from mcnode.files.operator_file import read_operator_file
 from mcnode.node import control
 from mcnode.operator.auction import Auction
@@ -78,6 +79,16 @@ def test_the_operators_file_is_read_again_when_its_mode_is_mended(fleet, caplog)
     assert not console.outdated() and "lets others in" in caplog.text
     path.chmod(0o600)
     assert console.outdated() and not console.outdated()
+
+
+def test_a_file_that_vanishes_while_it_is_read_again_ends_nothing(fleet, monkeypatch):
+    fleet.deploy(on_loopback(TWO))
+    path = fleet.out / "operator.toml"
+    console, check = Console(path, 1), operator_file.check_private
+    before = console.inquiry
+    monkeypatch.setattr(operator_file, "check_private", lambda p: p.unlink() or check(p))
+    path.chmod(0o640)
+    assert console.current() is before
 
 
 def test_watch_tells_a_layered_groups_price_apart_from_the_links():
