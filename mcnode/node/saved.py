@@ -48,7 +48,21 @@ class Saved:
     def under(self, config: NodeConfig) -> "Saved":
         """What this means for another configuration. A lapse is for good, lest an edit undo it."""
         layers = {group: role.layers for group, role in config.roles.items() if role.layers}
-        scale = 10.0 ** (UNITS[self.unit] - UNITS[config.unit]) if self.unit and config.unit else 1
+        same = (self.unit, self.layers) == (config.unit, layers)
+        overrides, pending = (
+            {
+                child: o if same else self._converted(o, config.unit, layers)
+                for child, o in each.items()
+                if config.prices.get(child) == o.configured
+            }
+            for each in (self.overrides, self.pending)
+        )
+        return replace(self, overrides=overrides, pending=pending, unit=config.unit, layers=layers)
+
+    def _converted(
+        self, override: Override, unit: str | None, layers: Mapping[str, tuple[float, ...]]
+    ) -> Override:
+        scale = 10.0 ** (UNITS[self.unit] - UNITS[unit]) if self.unit and unit else 1
 
         def price(old: float) -> float:
             return min(old / scale, MAX_NUMBER)
@@ -60,19 +74,12 @@ class Saved:
             most = old[min(quota.layers, len(old) - 1)] * scale * (1 + _ROUNDING)
             return bisect_right(layer_rates(layers[group]), most) - 1
 
-        def converted(override: Override) -> Override:
-            quotas = {
-                group: Quota(price(quota.price), count(group, quota))
-                for group, quota in override.quotas.items()
-                if group in layers
-            }
-            return replace(override, price=price(override.price), quotas=quotas)
-
-        overrides, pending = (
-            {c: converted(o) for c, o in each.items() if config.prices.get(c) == o.configured}
-            for each in (self.overrides, self.pending)
-        )
-        return replace(self, overrides=overrides, pending=pending, unit=config.unit, layers=layers)
+        quotas = {
+            group: Quota(price(quota.price), count(group, quota))
+            for group, quota in override.quotas.items()
+            if group in layers
+        }
+        return replace(override, price=price(override.price), quotas=quotas)
 
 
 Store: TypeAlias = Callable[[Saved], None]

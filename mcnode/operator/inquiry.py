@@ -171,10 +171,11 @@ def on_trial(standings: Standings) -> bool:
 def refusal(replies: Replies) -> str | None:
     """The first error, with all the nodes that gave it."""
     errors = {node: str(reply["error"]) for node, reply in replies.items() if "error" in reply}
-    for error in errors.values():
-        nodes = sorted(node for node, each in errors.items() if each == error)
-        return f"node{'s' * (len(nodes) > 1)} {listed(nodes)} refused: {printable(error)}"
-    return None
+    if not errors:
+        return None
+    first = next(iter(errors.values()))
+    nodes = sorted(node for node, error in errors.items() if error == first)
+    return f"node{'s' * (len(nodes) > 1)} {listed(nodes)} refused: {printable(first)}"
 
 
 def check_replies(replies: Replies) -> None:

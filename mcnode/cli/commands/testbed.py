@@ -3,7 +3,7 @@ from typing import Any
 import click
 
 from mcnode.cli import options
-from mcnode.cli.output import warn
+from mcnode.cli.output import Output, warn
 from mcnode.cli.overlay_run import run_and_show
 from mcnode.model.result import Result
 from mcnode.model.scenario import Scenario
@@ -66,7 +66,7 @@ def command(
         )
         return Streamed.of(result, streams[0]) if streams else result
 
-    as_json, as_csv = rest["as_json"], bool(rest["as_csv"] or rest["rows"])
+    output = Output.take(dict(rest))
     run_and_show(run, rest)
-    if streams and (as_csv or not as_json):
-        click.echo("\n".join(["", *streams[0].describe()]), err=as_csv)
+    if streams and (output.rows or not output.as_json):
+        click.echo("\n".join(["", *streams[0].describe()]), err=bool(output.rows))
